@@ -1,0 +1,1 @@
+"""The science of NEMScope, usable alone in a notebook."""

@@ -1,0 +1,154 @@
+"""One resonance as the estimator knows it: calibration, demodulator and noise."""
+
+import cmath
+import math
+from typing import Literal, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from pydantic import model_validator
+
+from akfcore.errors import InputError
+from akfcore.params import Params, setting
+
+BOLTZMANN_J_PER_K = 1.380649e-23
+MAX_MODES = 4
+
+
+class Mode(Params):
+    """Calibration, demodulator and noise of one mode. Spectral densities are two-sided."""
+
+    f0_hz: float = setting(
+        label="Resonance", unit="Hz", group="Resonator", gt=0, help="Resonance frequency at calibration."
+    )
+    q: float = setting(label="Q", group="Resonator", gt=0, help="Quality factor. The linewidth is f0 / Q.")
+    q_uncertainty: float = setting(
+        0.0,
+        label="Q uncertainty",
+        group="Resonator",
+        ge=0,
+        le=0.5,
+        help="Relative standard error of Q, such as 0.02. It enters each event's sigma, "
+        "and shrinks as the loop re-centres the drive.",
+    )
+    amplitude_v: float = setting(
+        1.0,
+        label="Amplitude",
+        unit="V",
+        group="Resonator",
+        gt=0,
+        help="Demodulated amplitude at resonance, without the background. This is not the drive amplitude.",
+    )
+    phase0_deg: float = setting(
+        0.0,
+        label="Phase at resonance",
+        unit="°",
+        group="Resonator",
+        ge=-360,
+        le=360,
+        help="Demodulated phase at resonance, without the background.",
+    )
+    phase_sign: Literal[1, -1] = setting(
+        1,
+        label="Phase sign",
+        group="Resonator",
+        help="+1 if the phase falls as the drive is swept up through the resonance, else -1.",
+    )
+    background_x_v: float = setting(
+        0.0, label="Background X", unit="V", group="Resonator", help="In-phase part of the feedthrough."
+    )
+    background_y_v: float = setting(
+        0.0, label="Background Y", unit="V", group="Resonator", help="Quadrature part of the feedthrough."
+    )
+    order: int = setting(
+        0,
+        label="Filter order",
+        group="Demodulator",
+        ge=0,
+        le=8,
+        help="Number of RC stages in the demodulator's filter. 0 means white detection noise.",
+    )
+    tc_s: float = setting(
+        0.0,
+        label="Time constant",
+        unit="s",
+        group="Demodulator",
+        ge=0,
+        help="Time constant of each RC stage.",
+    )
+    s_th_per_hz: float | None = setting(
+        None,
+        label="S_th",
+        unit="1/Hz",
+        group="Noise",
+        blank="measure",
+        gt=0,
+        help="Two-sided density of thermomechanical noise, in fractional frequency.",
+    )
+    kd: float | None = setting(
+        None,
+        label="K_d",
+        group="Noise",
+        blank="measure",
+        ge=0,
+        help="Detection noise over thermomechanical noise, as a ratio of amplitudes.",
+    )
+    wander_hz2_per_s: float | None = setting(
+        None,
+        label="Wander",
+        unit="Hz²/s",
+        group="Noise",
+        blank="measure",
+        ge=0,
+        help="Random walk of the resonance. Too little gives false events; too much widens the band.",
+    )
+    readout_noise: float = setting(
+        0.0,
+        label="Readout noise",
+        group="Noise",
+        ge=0,
+        help="White noise added after the demodulator's filter, such as rounding: "
+        "rms for each sample, as a fraction of the amplitude.",
+    )
+
+    @model_validator(mode="after")
+    def _filter_is_complete(self) -> Self:
+        if self.order > 0 and self.tc_s == 0:
+            raise InputError(f"A filter of order {self.order} needs a time constant: set tc_s, or order 0.")
+        return self
+
+    @property
+    def tau_s(self) -> float:
+        """Response time of the amplitude."""
+        return self.q / (math.pi * self.f0_hz)
+
+    @property
+    def linewidth_hz(self) -> float:
+        return self.f0_hz / self.q
+
+    @property
+    def noise_known(self) -> bool:
+        return None not in (self.s_th_per_hz, self.kd, self.wander_hz2_per_s)
+
+    def normalise(self, signal_v: ArrayLike) -> NDArray[np.complex128]:
+        """The envelope z: 1 at resonance, with a phase that rises when the resonance is above the drive."""
+        background_v = complex(self.background_x_v, self.background_y_v)
+        peak_v = cmath.rect(self.amplitude_v, math.radians(self.phase0_deg))
+        z = (np.asarray(signal_v, dtype=np.complex128) - background_v) * (1 / peak_v)
+        return z if self.phase_sign > 0 else z.conj()
+
+    def bound_hz(self, elapsed_s: ArrayLike, detuning_hz: ArrayLike = 0.0) -> NDArray[np.float64]:
+        """Lower bound on the standard deviation of any estimate made `elapsed_s` after a jump."""
+        if self.s_th_per_hz is None or self.kd is None:
+            raise InputError("The bound needs the noise: set s_th_per_hz and kd, or learn them from data.")
+        loss = 1 + (2 * np.asarray(detuning_hz) / self.linewidth_hz) ** 2
+        return self.f0_hz * np.sqrt(self.s_th_per_hz * (1 + self.kd**2) * loss / np.asarray(elapsed_s))
+
+
+def thermomechanical_density(
+    *, temperature_k: float, mass_kg: float, f0_hz: float, q: float, amplitude_m: float
+) -> float:
+    """S_th in 1/Hz, two-sided, from the mode's effective mass and its peak displacement."""
+    if min(temperature_k, mass_kg, f0_hz, q, amplitude_m) <= 0:
+        raise InputError("Temperature, mass, frequency, Q and amplitude must all be above zero.")
+    return BOLTZMANN_J_PER_K * temperature_k / (mass_kg * q * (2 * math.pi * f0_hz) ** 3 * amplitude_m**2)

@@ -1,0 +1,1 @@
+"""NEMScope's settings, engine, recordings, command line and window."""

@@ -1,0 +1,1 @@
+"""The `LockIn` protocol and its adapters. Nothing here imports Qt."""

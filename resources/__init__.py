@@ -1,0 +1,1 @@
+"""Shipped data: presets, VISA profiles and the icon."""

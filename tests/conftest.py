@@ -1,0 +1,28 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of optional test files, which belong to their authors."""
+    if not DATA.is_dir():
+        reason = "the optional test data is not in ../shared/data"
+        if os.environ.get("NEMSCOPE_REQUIRE_DATA"):
+            pytest.fail(reason)
+        pytest.skip(reason)
+    return DATA
+
+
+@pytest.fixture(autouse=True)
+def _private_home(tmp_path_factory, monkeypatch):
+    """Keep tests away from the user's remembered settings."""
+    monkeypatch.setenv("NEMSCOPE_HOME", str(tmp_path_factory.mktemp("home")))
