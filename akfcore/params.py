@@ -33,8 +33,10 @@ class Params(BaseModel):
         try:
             super().__init__(**values)
         except ValidationError as error:
-            problems = (_describe(type(self), problem) for problem in error.errors())
-            raise InputError(" ".join(dict.fromkeys(problems))) from None
+            problems = error.errors()
+            # A list whose only entry is refused is also reported as too short.
+            causes = [problem for problem in problems if problem["type"] != "too_short"] or problems
+            raise InputError(" ".join(_describe(type(self), cause) for cause in causes)) from None
 
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some values changed."""

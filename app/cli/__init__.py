@@ -1,18 +1,57 @@
-"""The `nemscope` command. Each command has a module, which imports heavy libraries only when it runs."""
+"""The `nemscope` command. Each subcommand is the function `command` of one module."""
 
+import importlib
+import io
 import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+from typing import Annotated
 
 import typer
 
 from akfcore.errors import InputError
 from drivers.lockin import InstrumentError
 
-cli = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+_MODULES = {
+    "open": "window",
+    "demo": "demo",
+    "run": "run",
+    "analyze": "analyze",
+    "fit-sweep": "fit_sweep",
+    "allan": "allan",
+    "compare": "compare",
+    "emulate": "emulate",
+}
 
 
-def main() -> None:
+def main(arguments: Sequence[str] | None = None) -> None:
+    for stream in (sys.stdout, sys.stderr):
+        # A Windows pipe uses a code page that lacks τ and σ.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    if not words or (words[0] not in _MODULES and words[0] not in ("--help", "-h", "--version")):
+        words.insert(0, "open")
+    cli = typer.Typer(
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    cli.callback(invoke_without_command=True)(_options)
+    # Importing only the command in use keeps start-up short.
+    for name in [words[0]] if words[0] in _MODULES else _MODULES:
+        cli.command(name)(importlib.import_module(f"app.cli.{_MODULES[name]}").command)
     try:
-        cli(prog_name="nemscope")
+        cli(words, prog_name="nemscope")
     except (InputError, InstrumentError) as error:
         print(f"nemscope: {error}", file=sys.stderr)
         sys.exit(2)
+
+
+def _options(
+    show_version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
+    """Track a nanomechanical resonator and weigh what lands on it. `nemscope [FILE]` opens the window."""
+    if show_version:
+        print(f"NEMScope {version('nemscope')}")
