@@ -1,0 +1,1 @@
+"""Traces, sweeps and settings, as people and instruments save them."""

@@ -1,0 +1,93 @@
+"""Text in any encoding and with any line ending."""
+
+import codecs
+import io
+import locale
+import re
+import tomllib
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from akfcore.errors import InputError
+
+_PROBE_BYTES = 1 << 20
+# UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_TOML_HINTS = (
+    (r"=\s*[-+]?\d+,\d", "Write decimals with a point."),
+    (r"[“”„‘’]", "Use straight quotes."),
+    (r'"[^"]*\\', "Put text that holds a backslash in single quotes."),
+    (r"=\s*(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
+    (r"=\s*[-+.\d]+\s*[^\W\deE]", "Give the number alone, in the unit that the name ends with."),
+    (r"=\s*[^\W\d]", "Put text in quotes."),
+)
+
+
+def open_binary(path: Path) -> BinaryIO:
+    """Open a file for reading, or say why not."""
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path} is not a file: give the path of one.")
+        return path.open("rb")
+    except OSError as error:
+        raise InputError(f"Cannot open {path}: {error.strerror}. Check the path.") from None
+
+
+def open_text(path: Path) -> io.TextIOWrapper:
+    """A stream of the file's text, in which every line ends in a line feed."""
+    stream = open_binary(path)
+    head = stream.read(_PROBE_BYTES)
+    encoding = _encoding(head)
+    if "\0" in head[:1024].decode(encoding, "replace").rstrip("\0") or head.startswith(b"PK\3\4"):
+        stream.close()
+        raise InputError(f"{path.name} is not a text file. If it is a workbook, save the sheet as CSV.")
+    stream.seek(0)
+    return io.TextIOWrapper(stream, encoding, errors="replace")
+
+
+def read_text(path: str | Path, limit_mb: int = 64) -> str:
+    """The whole of a small file."""
+    path = Path(path)
+    with open_text(path) as stream:
+        if path.stat().st_size > limit_mb * 1e6:
+            raise InputError(f"{path.name} is over the limit of {limit_mb} MB. Is it the right file?")
+        # DOS editors end a file with Ctrl-Z.
+        return stream.read().lstrip("\ufeff").rstrip("\x1a")
+
+
+def read_toml(path: str | Path) -> dict[str, Any]:
+    """The tables of a TOML file. A syntax error quotes its line."""
+    path = Path(path)
+    text = read_text(path, limit_mb=1)
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{path.name} is nested too deeply to be a settings file.") from None
+    except ValueError as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
+        hint = next((hint for pattern, hint in _TOML_HINTS if re.search(pattern, line)), "Correct that line.")
+        raise InputError(f"{path.name} is not valid TOML. {error}: {line.strip()[:80]!r}. {hint}") from None
+
+
+def _encoding(head: bytes) -> str:
+    for mark, name in _MARKS:
+        if head.startswith(mark):
+            return name
+    # Without a mark, UTF-16 shows as a zero in every other byte.
+    for zeros, others, name in ((head[1::2], head[::2], "utf-16-le"), (head[::2], head[1::2], "utf-16-be")):
+        if zeros.count(0) > len(zeros) / 2 > others.count(0):
+            return name
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        # No file names its code page: take this computer's, or else the Western one.
+        local = locale.getencoding()
+        return local if local.startswith("cp") and local != "cp65001" else "cp1252"
+    return "utf-8"
