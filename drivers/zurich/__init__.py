@@ -1,0 +1,1 @@
+"""Zurich Instruments lock-ins, through zhinst-toolkit."""
