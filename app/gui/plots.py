@@ -1,0 +1,202 @@
+"""The plot that every view draws on: themed, with SI axes, a crosshair readout and export."""
+
+import html
+import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyqtgraph as pg
+from numpy.typing import ArrayLike
+from PyQt6.QtCore import QBuffer, QEvent, QPointF, QRectF, Qt
+from PyQt6.QtGui import QContextMenuEvent, QImage, QPainter
+from PyQt6.QtSvg import QSvgGenerator
+from PyQt6.QtWidgets import QMenu
+
+from akfcore.errors import InputError
+from app.gui.quantity import format_quantity, takes_prefix
+from app.gui.theme import Role, theme
+from app.gui.widgets import Label, save_as
+
+
+class Band(pg.FillBetweenItem):
+    """A shaded band. Filling is slow along jagged edges, so give it a few hundred points at most."""
+
+    def __init__(self) -> None:
+        self._edges = [pg.PlotCurveItem(connect="finite") for _ in range(2)]
+        super().__init__(*self._edges)
+
+    def set_data(self, x: ArrayLike, low: ArrayLike, high: ArrayLike) -> None:
+        # The edges' segments are paired in order, so both need the same gaps.
+        known = np.isfinite(low) & np.isfinite(high)
+        for edge, y in zip(self._edges, (low, high), strict=True):
+            edge.blockSignals(True)  # else the fill is rebuilt for each edge
+            edge.setData(np.asarray(x), np.where(known, y, np.nan), connect="finite")
+            edge.blockSignals(False)
+        self.updatePath()
+
+
+class Plot(pg.PlotWidget):
+    """A pyqtgraph PlotWidget. Items made by its methods follow the theme; a `name` enters the legend.
+
+    An axis is (label, unit), with data in that unit: the SI prefix is added for you.
+    """
+
+    def __init__(
+        self, x: tuple[str, str], y: tuple[str, str], *, log_x: bool = False, log_y: bool = False
+    ) -> None:
+        super().__init__(enableMenu=False)
+        self._painters: list[Callable[[], object]] = []
+        self._axes = {"bottom": x, "left": y}
+        self.plotItem.setLogMode(log_x, log_y)
+        self.plotItem.layout.setContentsMargins(2, 6, 10, 2)
+        self.plotItem.showGrid(x=True, y=True, alpha=0.12)
+        self.legend = self.plotItem.addLegend(offset=(-4, 4), verSpacing=-5)
+        for side, (label, unit) in self._axes.items():
+            self.getAxis(side).setStyle(maxTickLevel=1, maxTextLevel=1)
+            self.set_axis(side, label, unit)
+        self.readout = Label(wrap=False)
+        self.readout.setParent(self)
+        self.readout.setAutoFillBackground(True)
+        self.readout.setContentsMargins(4, 1, 4, 1)
+        self.readout.setAttribute(Qt.WidgetAttribute.WA_TransparentForMouseEvents)
+        self._crosshair = [self.line("muted", angle=angle) for angle in (90, 0)]
+        self._show_crosshair(False)
+        self.scene().sigMouseMoved.connect(self._point_at)
+        self.setMinimumSize(160, 70)
+        theme.changed.connect(self._repaint)
+        self._repaint()
+
+    def set_axis(self, side: str, label: str, unit: str = "") -> None:
+        """Relabel the axis "left" or "bottom"."""
+        self._axes[side] = (label, unit)
+        axis = self.getAxis(side)
+        prefixed = takes_prefix(unit) and not axis.logMode
+        axis.enableAutoSIPrefix(prefixed)
+        text = label if prefixed or not unit else f"{label} ({unit})"
+        axis.setLabel(html.escape(text), units=unit if prefixed else None, color=theme.colour("muted").name())
+
+    def curve(self, role: Role, name: str | None = None, *, dashed: bool = False, alpha: float = 1.0) -> Any:
+        """A line, as a PlotDataItem. NaN in y makes a gap; x must be finite."""
+        item = pg.PlotDataItem(name=name and html.escape(name), connect="finite")
+        return self.add(item, lambda: item.setPen(theme.pen(role, dashed=dashed, alpha=alpha)))
+
+    def points(self, role: Role, name: str | None = None, *, symbol: str = "o", size: int = 5) -> Any:
+        """Markers, as a PlotDataItem."""
+        item = pg.PlotDataItem(
+            name=name and html.escape(name), pen=None, symbol=symbol, symbolSize=size, symbolPen=None
+        )
+        return self.add(item, lambda: item.setSymbolBrush(theme.colour(role)))
+
+    def band(self, role: Role, alpha: float = 0.25) -> Band:
+        band = Band()
+        band.setZValue(-1)
+        return self.add(band, lambda: band.setBrush(theme.colour(role, alpha)))
+
+    def line(self, role: Role, *, angle: int = 90, dashed: bool = True) -> Any:
+        """A vertical (90) or horizontal (0) InfiniteLine, which autoscaling ignores."""
+        line = pg.InfiniteLine(angle=angle)
+        return self.add(line, lambda: line.setPen(theme.pen(role, dashed=dashed)), ignoreBounds=True)
+
+    def add(self, item: Any, paint: Callable[[], object], **options: Any) -> Any:
+        """Add any item for good. `paint` colours it, now and after each change of theme."""
+        self.plotItem.addItem(item, **options)
+        self._painters.append(paint)
+        paint()
+        return item
+
+    def reset_view(self) -> None:
+        self.plotItem.enableAutoRange()
+
+    def export(self, path: Path) -> None:
+        """Write a PNG or an SVG, by the suffix, replacing any file there."""
+        export_plots([self], path)
+
+    def contextMenuEvent(self, event: QContextMenuEvent) -> None:
+        menu = QMenu(self)
+        menu.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
+        menu.addAction("Reset the view", self.reset_view)
+        menu.addAction("Export as PNG or SVG…", lambda: ask_to_export([self]))
+        menu.popup(event.globalPos())
+
+    def mouseDoubleClickEvent(self, event: QEvent) -> None:
+        self.reset_view()
+
+    def leaveEvent(self, event: QEvent) -> None:
+        self._show_crosshair(False)
+        super().leaveEvent(event)
+
+    def _show_crosshair(self, shown: bool) -> None:
+        for part in (*self._crosshair, self.readout):
+            part.setVisible(shown)
+
+    def _point_at(self, position: QPointF) -> None:
+        box = self.plotItem.vb
+        area = box.sceneBoundingRect()
+        self._show_crosshair(area.contains(position))
+        point = box.mapSceneToView(position)
+        for line in self._crosshair:
+            line.setPos(point)
+        self.readout.setText(f"{self._reading('bottom', point.x())}    {self._reading('left', point.y())}")
+        self.readout.adjustSize()
+        self.readout.move(round(area.left()) + 4, round(area.bottom()) - self.readout.height() - 4)
+
+    def _reading(self, side: str, value: float) -> str:
+        axis, unit = self.getAxis(side), self._axes[side][1]
+        if axis.logMode:
+            return format_quantity(10 ** min(value, 300), unit)
+        # Enough figures to tell one pixel from the next, however far the view is from zero.
+        span = abs(axis.range[1] - axis.range[0]) or 1
+        return format_quantity(value, unit, min(15, 4 + int(math.log10(max(abs(value) / span, 1)))))
+
+    def _repaint(self) -> None:
+        self.setBackground(theme.colour("base"))
+        for side in self._axes:
+            self.getAxis(side).setPen(theme.pen("muted"))
+            self.getAxis(side).setTextPen(theme.pen("muted"))
+        self.legend.setBrush(theme.colour("base", 0.8))
+        self.legend.setLabelTextColor(theme.colour("text"))
+        for _, label in self.legend.items:
+            label.setText(label.text)
+        for paint in self._painters:
+            paint()
+
+
+def ask_to_export(plots: Sequence[Plot], name: str = "plot.png") -> None:
+    kinds = "PNG image (*.png);;SVG drawing (*.svg)"
+    save_as(plots[0], "Export the plot", name, kinds, lambda path: export_plots(plots, path))
+
+
+def export_plots(plots: Sequence[Plot], path: Path) -> None:
+    """Write the plots, one above the other, as a PNG or an SVG."""
+    area = QRectF(0, 0, max(plot.width() for plot in plots), sum(plot.height() for plot in plots))
+    buffer = QBuffer()
+    if path.suffix.lower() == ".svg":
+        drawing = QSvgGenerator(QSvgGenerator.SvgVersion.Svg11)  # the version that can clip
+        drawing.setOutputDevice(buffer)
+        drawing.setSize(area.size().toSize())
+        drawing.setViewBox(area)
+        drawing.setResolution(plots[0].logicalDpiX())
+        _render(plots, QPainter(drawing))
+    elif path.suffix.lower() == ".png":
+        image = QImage(area.size().toSize() * 2, QImage.Format.Format_RGB32)
+        image.setDevicePixelRatio(2)
+        image.fill(theme.colour("base"))
+        _render(plots, QPainter(image))
+        image.save(buffer, "PNG")
+    else:
+        raise InputError(f"Cannot export a plot as {path.name}: end the name in .png or .svg.")
+    path.write_bytes(buffer.data().data())
+
+
+def _render(plots: Sequence[Plot], painter: QPainter) -> None:
+    top = 0
+    for plot in plots:
+        plot._show_crosshair(False)
+        target = QRectF(0, top, plot.width(), plot.height())
+        painter.fillRect(target, theme.colour("base"))
+        plot.scene().prepareForPaint()
+        plot.scene().render(painter, target, QRectF(plot.rect()))
+        top += plot.height()
+    painter.end()
