@@ -1,0 +1,87 @@
+"""From a heading such as `Time (ms)` or `phase_deg_2` to a quantity, a mode and a unit."""
+
+import math
+import re
+import unicodedata
+from dataclasses import dataclass
+
+_SPELLINGS = {
+    "time": "time, t, zeit, temps, seconds, datetime, date time",
+    "timestamp": "timestamp, time stamp, ticks",
+    "x": "x, i, re, real, in phase, inphase, x amplitude",
+    "y": "y, q, im, imag, imaginary, quadrature, y amplitude",
+    "amplitude": "amplitude, amp, r, magnitude, mag, r amplitude",
+    "phase": "phase, theta, phi, θ, φ",
+    "frequency": "frequency, freq, f, frequenz",
+    "shift": "shift, frequency shift, freq shift, df, δf, delta f",
+    "centre": "centre, center, centre frequency, center frequency, centre freq, center freq",
+    "drive": "drive, drive frequency, drive freq, f drive, excitation frequency, reference frequency, "
+    "oscillator frequency",
+    "excitation": "excitation, drive amplitude, excitation amplitude",
+}
+_QUANTITIES = {name: quantity for quantity, names in _SPELLINGS.items() for name in names.split(", ")}
+_FILLER = re.compile(
+    r"\b(demod(ulator)?|sample|mode|ch(annel)?|input|signal|lock ?in|oc( [md])?|pll|elapsed|relative"
+    r"|resonan(ce|t)|in$)\b"
+)
+_SECONDS = {"s": 1, "sec": 1, "seconds": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60, "h": 3600}
+_HERTZ = {"hz": 1, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "millihz": 1e-3}
+_DEGREE = math.pi / 180
+_RADIANS = {"rad": 1, "radians": 1, "mrad": 1e-3, "deg": _DEGREE, "degrees": _DEGREE, "°": _DEGREE}
+_SIZES = {"au": 1} | {
+    prefix + unit: scale
+    for prefix, scale in {"": 1, "m": 1e-3, "u": 1e-6, "n": 1e-9, "p": 1e-12}.items()
+    for unit in ("v", "vrms", "volts", "a", "m")
+}
+_SCALES: dict[str, dict[str, float]] = {
+    **dict.fromkeys(("time", "timestamp"), _SECONDS),
+    **dict.fromkeys(("frequency", "shift", "centre", "drive"), _HERTZ),
+    **dict.fromkeys(("x", "y", "excitation"), _SIZES),
+    "amplitude": _SIZES | {"db": 1},
+    "phase": _RADIANS,
+}
+_UNITS = {unit for scales in _SCALES.values() for unit in scales}
+
+
+@dataclass(frozen=True)
+class Name:
+    """`mode` is None where the heading gives no number, and `unit` is empty where it gives no unit."""
+
+    quantity: str
+    mode: int | None = None
+    unit: str = ""
+
+    @property
+    def scale(self) -> float | None:
+        """The factor that gives SI units, or None for a unit that is not known."""
+        return _SCALES[self.quantity].get(self.unit) if self.unit else 1.0
+
+    @property
+    def known_units(self) -> list[str]:
+        return list(_SCALES[self.quantity])
+
+    def __str__(self) -> str:
+        """The spelling for --columns."""
+        parts = (self.quantity, self.unit.replace("°", "deg"), "" if self.mode is None else str(self.mode))
+        return "_".join(filter(None, parts))
+
+
+def parse_name(heading: str) -> Name | None:
+    """None unless every word is understood, so that `Time constant` or `X error` is never taken for data."""
+    text = unicodedata.normalize("NFKC", heading.replace("º", "°")).replace("mHz", "millihz").lower()
+    text = re.sub(r"μ(?=[svam])", "u", text)
+    bracket = re.search(r"[(\[]([^()\[\]]*)[)\]]", text)
+    unit = re.sub(r"[\s._]", "", bracket[1]) if bracket else ""
+    text = text.replace(bracket[0], " ") if bracket else text
+    numbers = re.findall(r"\d+", text)
+    words = re.findall(r"[^\W\d_]+|°", text)
+    if not unit and len(words) > 1 and words[-1] in _UNITS:
+        unit = words.pop()
+    quantity = _QUANTITIES.get(" ".join(_FILLER.sub("", " ".join(words)).split()))
+    if quantity is None or len(numbers) > 1 or any(len(number) > 2 for number in numbers):
+        return None
+    if quantity == "drive" and unit in _SIZES:
+        quantity = "excitation"
+    if quantity == "timestamp" and unit:
+        quantity = "time"
+    return Name(quantity, int(numbers[0]) if numbers else None, unit)

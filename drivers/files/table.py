@@ -1,0 +1,254 @@
+"""Delimited text: find the table in a file, then stream its numbers."""
+
+import re
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from akfcore.errors import InputError
+from drivers.files.dialect import Dialect, candidates, is_comment, is_missing, is_number, split
+from drivers.files.names import parse_name
+from drivers.files.source import PREVIEW_ROWS, LayoutError, Source, Values
+from drivers.files.text import open_text
+
+MAX_FILE_GB = 500
+MAX_LINE_CHARACTERS = 100_000
+MAX_PREAMBLE_LINES = 5000
+_PIECE_CHARACTERS = 1 << 20
+_WHOLE_FILE = range(sys.maxsize)
+_TWO_COMMAS = "If commas mark both decimals and columns, save it again with semicolons"
+
+
+class Table(Source):
+    """The table in the lines `span` of a text file. `width` is the number of columns that the user named."""
+
+    def __init__(self, path: Path, width: int | None = None, span: range = _WHOLE_FILE) -> None:
+        self.path, self._span = path, span
+        head: list[str] = []
+        for _, lines, _ in self._pieces(span):
+            head += lines
+            if len(head) > MAX_PREAMBLE_LINES:
+                break
+        head = head[: MAX_PREAMBLE_LINES + PREVIEW_ROWS]
+        self._dialect, first = self._find_rows(head, width)
+        headings, start = self._find_headings(head, first)
+        self._span = range(span.start + start, span.stop)
+        self._preamble = {line.strip() for line in head[:start]}
+        rows = [line for line in head[first : first + PREVIEW_ROWS] if self._dialect.is_row(line)]
+        preview = [
+            (split(row, self._dialect.delimiter) + [""] * len(headings))[: len(headings)] for row in rows
+        ]
+        super().__init__(path, headings, preview)
+        self._check_commas(width)
+
+    def read(self, used: Sequence[int]) -> Iterator[tuple[Values, float]]:
+        recent: list[str] = []
+        for number, lines, done in self._pieces(self._span):
+            recent = recent[-PREVIEW_ROWS:] + lines[-PREVIEW_ROWS:]
+            if done == 1 and self._drop_cut_row(lines, recent):
+                self.note("The last row is cut short, and was left out.")
+            values = self._parse_fast(lines, used)
+            yield self._parse_with_care(lines, used, number) if values is None else values, done
+
+    def _pieces(self, span: range) -> Iterator[tuple[int, list[str], float]]:
+        """Runs of lines, with the index of the first. A file that ends a line ends with an empty one."""
+        with open_text(self.path) as stream:
+            size = self.path.stat().st_size
+            if size > MAX_FILE_GB * 1e9:
+                raise InputError(f"{self.path.name} is over the limit of {MAX_FILE_GB} GB. Split it.")
+            number, text = 0, stream.read(_PIECE_CHARACTERS)
+            while text and number < span.stop:
+                following = stream.read(_PIECE_CHARACTERS)
+                # A crash can leave zeros at the end of a file, and DOS leaves Ctrl-Z.
+                lines = (text if following else text.rstrip("\0\x1a")).split("\n")
+                if max(map(len, lines)) > MAX_LINE_CHARACTERS:
+                    raise InputError(
+                        f"{self.path.name} has a line of over {MAX_LINE_CHARACTERS:,} characters. "
+                        "Save one sample on each row."
+                    )
+                text = lines.pop() + following if following else ""
+                if wanted := lines[max(span.start - number, 0) : span.stop - number]:
+                    done = min(stream.buffer.tell() / size, 0.999) if text else 1.0
+                    yield max(number, span.start), wanted, done
+                number += len(lines)
+
+    def _find_rows(self, head: list[str], width: int | None) -> tuple[Dialect, int]:
+        """The dialect of the last lines of the head, and the first line of a run that keeps to it."""
+        filled = [index for index, line in enumerate(head) if re.search(r"\d", line) and not is_comment(line)]
+        found = candidates([head[index] for index in filled[-PREVIEW_ROWS:]])
+        starts = []
+        for dialect in found:
+            fits = (dialect.is_row(head[index]) for index in filled)
+            run = ""
+            while not run.endswith("111") and (fit := next(fits, None)) is not None:
+                run += str(int(fit))
+            if "1" in run:
+                starts.append((dialect, filled[run.find("111" if "111" in run else "1")]))
+        if not starts:
+            raise InputError(
+                f"{self.path.name} has no rows of numbers in its first {MAX_PREAMBLE_LINES} lines. "
+                "Part the cells by commas, semicolons, tabs or spaces, and write no thousands separators."
+            )
+        # `1,5` is one cell or two: the user's names or the header decide.
+        for dialect, first in starts:
+            named = _names_above(head, first, dialect)
+            if len(dialect.numeric) == (len(named[1]) if named else width):
+                return dialect, first
+        return starts[0]
+
+    def _find_headings(self, head: list[str], first: int) -> tuple[list[str], int]:
+        """The heading of each column, and the line where the data starts."""
+        dialect = self._dialect
+        width = len(dialect.numeric)
+        named = _names_above(head, first, dialect)
+        if named is None:
+            start = next(index for index, line in enumerate(head) if dialect.is_row(line))
+            above = [split(line, dialect.delimiter) for line in head[:start] if line.strip()][-1:]
+            titled = above and len(above[0]) == width and not is_comment(above[0][0])
+            return above[0] if titled else [""] * width, start
+        index, names = named
+        if len(names) < dialect.filled and dialect.delimiter == ",":
+            raise InputError(
+                f"{self.path.name} names {len(names)} columns, but its rows have {dialect.filled} cells. "
+                f"{_TWO_COMMAS}; otherwise complete the header."
+            )
+        if len(names) < dialect.filled or any(map(parse_name, names[width:])):
+            names = [""] * width
+        names = (names + [""] * width)[:width]
+        start = index + 1
+        while start < first and not any(map(is_number, split(head[start], dialect.delimiter))):
+            start += 1
+        for line in head[index + 1 : start]:
+            names = _with_units(names, _split_headings(line, dialect.delimiter))
+        return names, start
+
+    def _check_commas(self, width: int | None) -> None:
+        cells = [cell for row in self.preview for cell in row if is_number(cell)]
+        commas = [cell for cell in cells if "," in cell]
+        if commas and all(re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", cell) for cell in commas):
+            self.note(f"The comma in {commas[0]} was read as a decimal mark, not as a thousands separator.")
+        unnamed = width is not None and width < self._dialect.filled and not any(self.headings)
+        if unnamed and self._dialect.delimiter == "," and not any("." in cell for cell in cells):
+            raise LayoutError(
+                f"The rows of {self.path.name} have {self._dialect.filled} cells, not {width}. "
+                f"{_TWO_COMMAS}; otherwise name every column."
+            )
+
+    def _drop_cut_row(self, lines: list[str], recent: list[str]) -> bool:
+        """Remove the last row if it lacks cells, or ends the file with a number unlike those above it."""
+        dialect = self._dialect
+        unended = bool(lines[-1].strip())
+        while lines and not lines[-1].strip():
+            lines.pop()
+            recent.pop()
+        cells = split(lines[-1], dialect.delimiter) if lines else []
+        if not cells or is_comment(lines[-1]) or not re.match(r"[-+.\d]", cells[0]):
+            return False
+        cut = len(cells) < dialect.filled
+        if unended and len(cells) == dialect.filled:
+            above = [
+                split(row, dialect.delimiter)[len(cells) - 1] for row in recent[:-1] if dialect.is_row(row)
+            ]
+            cut = _looks_cut(cells[-1], [cell for cell in above if is_number(cell)])
+        if cut:
+            lines.pop()
+        return cut
+
+    def _parse_fast(self, lines: list[str], used: Sequence[int]) -> Values | None:
+        """NumPy's parser, for a piece with nothing unusual in it."""
+        dialect = self._dialect
+        if dialect.decimal_comma:
+            text = "\n".join(lines)
+            if "." in text or dialect.delimiter == ",":
+                return None
+            lines = text.replace(",", ".").split("\n")
+        # Unused columns are read too, as one letter, so that a row of another width is noticed.
+        cells = [(str(index), "f8" if index in used else "U1") for index in range(len(dialect.numeric))]
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                rows = np.loadtxt(lines, cells, None, dialect.delimiter, quotechar='"', ndmin=1)
+        except ValueError:
+            return None
+        values = np.array([rows[str(index)] for index in used])
+        # A row that was commented out still has numbers in all but its first cell.
+        return values if 0 in used or not any(map(is_comment, lines)) else None
+
+    def _parse_with_care(self, lines: list[str], used: Sequence[int], first: int) -> Values:
+        dialect, rows = self._dialect, []
+        for number, line in enumerate(lines, first + 1):
+            cells = split(line, dialect.delimiter)
+            if not any(cells) or is_comment(line) or line.strip() in self._preamble:
+                continue
+            where = f"{self.path.name}, line {number}"
+            if not any(is_number(cell) or (cell and is_missing(cell)) for cell in cells):
+                if len(cells) >= dialect.filled and all(map(parse_name, cells[: dialect.filled])):
+                    raise InputError(f"{where}: a second table starts here. Save each in its own file.")
+                if not re.match(r"[-+.\d]", cells[0]):
+                    self.note("Lines of text among the rows were left out.")
+                    continue
+            if not dialect.fits(cells):
+                raise InputError(
+                    f"{where} has {len(cells)} cells, where other rows have {len(dialect.numeric)}: "
+                    f"{line.strip()[:60]!r}. Correct or delete it."
+                )
+            try:
+                rows.append([dialect.value(cells[index] if index < len(cells) else "") for index in used])
+            except ValueError as error:
+                mark = "comma" if dialect.decimal_comma else "point"
+                raise InputError(
+                    f"{where}: {str(error)[:40]!r} is not a number with a decimal {mark} and no thousands "
+                    "separator. Correct or delete that line."
+                ) from None
+        return np.array(rows).reshape(-1, len(used)).T
+
+
+def _names_above(head: list[str], first: int, dialect: Dialect) -> tuple[int, list[str]] | None:
+    """The nearest line above the rows that names quantities. It may be a comment, with its own delimiter."""
+    for index in reversed(range(max(first - 20, 0), first)):
+        comment = is_comment(head[index])
+        for delimiter in (dialect.delimiter, ",", "\t", None) if comment else (dialect.delimiter,):
+            names = _split_headings(head[index], delimiter)
+            known = sum(parse_name(name) is not None for name in names)
+            whole = len(names) in (dialect.filled, len(dialect.numeric))
+            if known and not any(map(is_number, names)) and (whole or (known > 1 and not comment)):
+                return index, names
+            if known == len(names) == 1 and not comment and dialect.delimiter == "," and index == first - 1:
+                return index, names
+    return None
+
+
+def _split_headings(line: str, delimiter: str | None) -> list[str]:
+    line = re.sub(r"^\s*[#%/!]+ *(columns?:)?", "", line, flags=re.IGNORECASE)
+    if delimiter is None and '"' not in line:
+        # A unit in brackets belongs to the name before it, and wide gaps let a name hold spaces.
+        wide = re.split(r"\s{2,}(?![\s(\[])|\t", line.strip())
+        words = re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?|\S+", line)
+        ended = re.findall(r"\S[^(\[]*[(\[][^)\]]*[)\]]|\S+", line)
+        return max((wide, ended, words), key=lambda names: sum(parse_name(n) is not None for n in names))
+    names = split(line, delimiter)
+    while names and not names[-1]:
+        names.pop()
+    return names
+
+
+def _with_units(names: list[str], units: list[str]) -> list[str]:
+    """Add a row of units to the names that lack one."""
+    merged = list(names)
+    for index, (name, unit) in enumerate(zip(names, units, strict=False)):
+        parsed = parse_name(name)
+        if parsed and not parsed.unit and not is_missing(unit) and (len(units) > 1 or len(names) == 1):
+            merged[index] = f"{name} ({unit.strip('()[]')})"
+    return merged
+
+
+def _looks_cut(cell: str, above: list[str]) -> bool:
+    if not is_number(cell):
+        return True
+    if len(above) < 10:
+        return False
+    *values, value = (float(text.replace(",", ".")) for text in [*above, cell])
+    shorter = len(cell.lstrip("-")) < min(len(text.lstrip("-")) for text in above)
+    return shorter or abs(value - values[-1]) > 10 * (max(values) - min(values)) > 0
