@@ -44,3 +44,8 @@ class Particle:
     components: NDArray[np.float64] = field(
         default_factory=lambda: np.empty((0, 3)), repr=False, compare=False
     )
+
+    @property
+    def doubtful(self) -> bool:
+        """Whether it has a flag of its own, beyond the label that one mode or a stated position gives all."""
+        return any(flag not in ("lower-bound", "stated-position") for flag in self.flags)

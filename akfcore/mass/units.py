@@ -41,7 +41,7 @@ def format_mass(mass_da: float, sigma_da: float | None = None, unit: str | None 
 
 
 def parse_mass(text: str) -> float:
-    """Daltons from text such as "800 kDa" or "1.3ag". The unit is needed: a slip would be a factor of 1000."""
+    """Daltons from text such as "800 kDa" or "1.3ag". A bare number is refused, not guessed at."""
     match = re.fullmatch(r"\s*(\d+\.?\d*(?:[eE][-+]?\d+)?|\.\d+)\s*([A-Za-z]+)\s*", text)
     if match is None or not 0 < float(match[1]) < 1e30:
         raise InputError(f"{text!r} is not a mass: give a number above zero and its unit, such as 800kDa.")

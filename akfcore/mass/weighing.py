@@ -55,8 +55,8 @@ def mass_warnings(particles: Sequence[Particle], device: Device) -> list[str]:
     warnings = []
     if counts["no-frequency"]:
         warnings.append(
-            f"{counts['no-frequency']} of {len(particles)} events have no mass, because their frequency looks "
-            "like an offset from the resonance. A mass needs the resonance itself: give f0."
+            f"{counts['no-frequency']} of {len(particles)} events have no mass, because their frequency "
+            "looks like an offset from the resonance. A mass needs the resonance itself: give f0."
         )
     else:
         warnings += _ratio_warnings(particles[-1].event.before_hz, device)

@@ -1,0 +1,147 @@
+"""The mass spectrum: the sum of the particles' mass densities, its histogram and its peaks."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from akfcore.errors import InputError
+from akfcore.mass.particle import Particle
+from akfcore.mass.peaks import Peak, find_peaks
+from akfcore.mass.posterior import Floats
+from akfcore.mass.selection import Selection
+from akfcore.mass.units import unit_for
+
+Range = tuple[float, float]
+
+_POINTS = (500, 4000)
+_MAX_BINS = 200
+_WELL_KNOWN = 0.2
+_WIDTHS_PER_OCTAVE = 4
+
+
+class Spectrum:
+    """The selected particles, as arrays. `left_out` counts the others, by reason.
+
+    A desorption that is not hidden enters with the magnitude of its mass.
+    """
+
+    def __init__(self, particles: Iterable[Particle], selection: Selection | None = None) -> None:
+        selection = selection or Selection()
+        self.particles: list[Particle] = []
+        self.left_out: Counter[str] = Counter()
+        for particle in particles:
+            if reason := selection.reason(particle):
+                self.left_out[reason] += 1
+            else:
+                self.particles.append(particle)
+        self.masses_da = np.abs(np.array([particle.mass_da for particle in self.particles], np.float64))
+        total_da = np.array([particle.mass_sigma_da for particle in self.particles], np.float64)
+        shared = np.array([particle.scale_uncertainty for particle in self.particles], np.float64)
+        self._scale_uncertainty = float(shared.max(initial=0))
+        # The error of the device's mass moves all particles alike, so it sets no resolution.
+        self._scatter_da = np.sqrt(
+            np.maximum(total_da**2 - (shared * self.masses_da) ** 2, total_da**2 / 1e12)
+        )
+
+    @property
+    def label(self) -> str:
+        """What the masses are, for an axis."""
+        flags = set().union(*{particle.flags for particle in self.particles})
+        if "lower-bound" in flags:
+            return "Lower bound on mass"
+        return "Mass at the stated position" if "stated-position" in flags else "Mass"
+
+    @property
+    def unit(self) -> str:
+        """The multiple of the dalton in which these masses read best."""
+        return unit_for(float(np.median(self.masses_da))) if self.particles else "kDa"
+
+    @cached_property
+    def range_da(self) -> Range:
+        """A range that holds every well-determined mass. One from near a clamp may be far outside it."""
+        if not self.particles:
+            return 0.0, 1e6
+        known = self._scatter_da < _WELL_KNOWN * self.masses_da
+        known |= 2 * known.sum() < known.size
+        masses, reach = (
+            self.masses_da[known],
+            4 * np.minimum(self._scatter_da[known], 2 * self._resolution_da),
+        )
+        low, high = (masses - reach).min(), (masses + reach).max()
+        margin = (high - low) / 20
+        return max(float(low - margin), 0.0), float(high + margin)
+
+    @cached_property
+    def peaks(self) -> list[Peak]:
+        """Groups of five particles or more, the lightest first."""
+        return find_peaks(self.masses_da, self._scatter_da, self._scale_uncertainty)
+
+    def density(self, range_da: Range | None = None) -> tuple[Floats, Floats]:
+        """Masses in Da, and particles per Da at each. Every particle adds an area of 1."""
+        low, high = self._range(range_da)
+        mass_da = np.linspace(low, high, int(np.clip(4 * (high - low) / self._resolution_da, *_POINTS)))
+        components = np.concatenate([np.empty((0, 3)), *(particle.components for particle in self.particles)])
+        return mass_da, _sum_gaussians(mass_da, *components.T)
+
+    def histogram(self, range_da: Range | None = None) -> tuple[Floats, NDArray[np.intp]]:
+        """Bin edges in Da, and the count between each two. A bin is a round width of about one sigma."""
+        low, high = self._range(range_da)
+        least = max(min(self._resolution_da, (high - low) / 10), (high - low) / _MAX_BINS)
+        decade = 10.0 ** math.floor(math.log10(least))
+        width = next(step * decade for step in (1, 2, 5, 10) if step * decade >= least)
+        edges_da = np.arange(math.floor(low / width), math.ceil(high / width) + 1) * width
+        return edges_da, np.histogram(self.masses_da, edges_da)[0]
+
+    def describe(self, range_da: Range | None = None) -> str:
+        """Accounts for every event, as in "97 of 100 events. Left out: 2 desorption, 1 excluded."."""
+        low, high = self._range(range_da)
+        text = f"{len(self.particles)} of {len(self.particles) + self.left_out.total()} events"
+        if outside := np.count_nonzero((self.masses_da < low) | (self.masses_da > high)):
+            text += f", {outside} of them off the scale"
+        reasons = ", ".join(f"{count} {reason}" for reason, count in self.left_out.most_common())
+        return f"{text}. Left out: {reasons}." if reasons else f"{text}."
+
+    @cached_property
+    def _resolution_da(self) -> float:
+        return float(np.median(self._scatter_da)) if self.particles else math.inf
+
+    def _range(self, range_da: Range | None) -> Range:
+        low, high = range_da or self.range_da
+        if not -math.inf < low < high < math.inf:
+            raise InputError(f"The range of masses cannot be {low:g} to {high:g} Da: give the lower first.")
+        return low, high
+
+
+def _sum_gaussians(x: Floats, area: Floats, mean: Floats, sigma: Floats) -> Floats:
+    """Share each Gaussian between the two nearest of a ladder of widths, and convolve once for each width.
+
+    The cost then hardly depends on the number of Gaussians. The error is below 1% of a Gaussian's height.
+    """
+    step = x[1] - x[0]
+    finest = 0.7 * step  # a narrower Gaussian would slip between the points and lose its area
+    near = (mean + 5 * sigma > x[0]) & (mean - 5 * sigma < x[-1])
+    area, mean = area[near], mean[near]
+    rung = _WIDTHS_PER_OCTAVE * np.log2(np.maximum(sigma[near] / finest, 1))
+    below = rung.astype(np.int16)
+    total = np.zeros(x.size)
+    for level in np.union1d(below, below + 1):
+        chosen = np.flatnonzero((below == level) | (below == level - 1))
+        width = finest * 2 ** (level / _WIDTHS_PER_OCTAVE)
+        total += _blur(x, area[chosen] * (1 - np.abs(rung[chosen] - level)), mean[chosen], width)
+    return total
+
+
+def _blur(x: Floats, area: Floats, mean: Floats, sigma: float) -> Floats:
+    step = max(x[1] - x[0], sigma / 8)
+    reach = math.ceil(6 * sigma / step)
+    grid = x[0] + step * np.arange(-reach, (x[-1] - x[0]) / step + reach + 2)
+    place = np.clip((mean - grid[0]) / step, 0, grid.size - 2)
+    left = place.astype(np.intp)
+    spikes = np.bincount(left, area * (1 + left - place), grid.size)
+    spikes += np.bincount(left + 1, area * (place - left), grid.size)
+    kernel = np.exp(-((np.arange(-reach, reach + 1) * step / sigma) ** 2) / 2)
+    return np.interp(x, grid, np.convolve(spikes, kernel / (kernel.sum() * step), "same"))
