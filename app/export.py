@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from akfcore.errors import InputError
 from akfcore.mass import Particle, Selection, Spectrum, event_rows
@@ -17,7 +18,7 @@ from akfcore.results import Event
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-POSITION_LABEL = "Position from the clamp (fraction of the length)"
+POSITION_LABEL = "Position from the clamp (fraction of length)"
 _BLUE, _ORANGE = "#0072b2", "#d55e00"
 _MOST_PEAK_LABELS = 8
 
@@ -33,6 +34,16 @@ class Display:
     def __post_init__(self) -> None:
         da_per(self.unit or "Da")
 
+    def curve(self, spectrum: Spectrum) -> tuple[NDArray[np.float64], NDArray[Any], str]:
+        """Masses or bin edges in the unit, the heights, and the span of mass that a height counts."""
+        unit = self.unit or spectrum.unit
+        scale = da_per(unit)
+        if self.histogram:
+            edges, counts = spectrum.histogram(self.range_da, unit)
+            return edges / scale, counts, f"{(edges[1] - edges[0]) / scale:.3g} {unit}"
+        mass, density = spectrum.density(self.range_da)
+        return mass / scale, density * scale, unit
+
 
 def write_events(path: Path, particles: Sequence[Particle], selection: Selection) -> None:
     """Every event, with the reason why any is left out of the spectrum."""
@@ -43,35 +54,29 @@ def write_events(path: Path, particles: Sequence[Particle], selection: Selection
 
 
 def write_spectrum(path: Path, spectrum: Spectrum, display: Display) -> None:
-    unit = display.unit or spectrum.unit
-    scale, name = da_per(unit), spectrum.label.lower().replace(" ", "_")
+    unit, name = display.unit or spectrum.unit, spectrum.label.lower().replace(" ", "_")
+    x, y, _ = display.curve(spectrum)
     if display.histogram:
-        edges, counts = spectrum.histogram(display.range_da)
-        edges = edges / scale
-        _write_csv(path, {f"{name}_from_{unit}": edges[:-1], f"{name}_to_{unit}": edges[1:], "count": counts})
+        _write_csv(path, {f"{name}_from_{unit}": x[:-1], f"{name}_to_{unit}": x[1:], "count": y})
     else:
-        mass, density = spectrum.density(display.range_da)
-        _write_csv(path, {f"{name}_{unit}": mass / scale, f"particles_per_{unit}": density * scale})
+        _write_csv(path, {f"{name}_{unit}": x, f"particles_per_{unit}": y})
 
 
 def write_spectrum_plot(path: Path, spectrum: Spectrum, display: Display) -> None:
     unit = display.unit or spectrum.unit
     scale, axes = da_per(unit), _axes(spectrum, display)
+    x, y, per = display.curve(spectrum)
     if display.histogram:
-        edges, heights = spectrum.histogram(display.range_da)
-        axes.stairs(heights, edges / scale, fill=True, color=_BLUE)
-        axes.set_ylabel(f"Particles per {(edges[1] - edges[0]) / scale:.3g} {unit}")
-        top = float(heights.max())
+        axes.stairs(y, x, fill=True, color=_BLUE)
     else:
-        mass, density = spectrum.density(display.range_da)
-        axes.plot(mass / scale, density * scale, color=_BLUE, linewidth=1)
-        axes.fill_between(mass / scale, density * scale, color=_BLUE, alpha=0.25, linewidth=0)
-        axes.set_ylabel(f"Particles per {unit}")
-        top = float(density.max()) * scale
-    low, high = display.range_da or spectrum.range_da
-    shown = [peak for peak in spectrum.peaks if low < peak.centre_da < high]
+        axes.plot(x, y, color=_BLUE, linewidth=1)
+        axes.fill_between(x, y, color=_BLUE, alpha=0.25, linewidth=0)
+    axes.set(xlabel=f"{spectrum.label} ({unit})", ylabel=f"Particles per {per}")
+    axes.set(xlim=(x[0], x[-1]), ylim=(0, 1.12 * y.max() or 1))
+    in_view = [peak for peak in spectrum.peaks if x[0] < peak.centre_da / scale < x[-1]]
+    shown = sorted(in_view, key=lambda peak: -peak.count)[:_MOST_PEAK_LABELS]
     # Numbers keep close peaks apart, where labels beside them would overlap.
-    for number, peak in enumerate(sorted(shown, key=lambda peak: -peak.count)[:_MOST_PEAK_LABELS], 1):
+    for number, peak in enumerate(sorted(shown, key=lambda peak: peak.centre_da), 1):
         label = (
             f"{number}:  {format_mass(peak.centre_da, peak.centre_sigma_da, unit)}, {peak.count} particles"
         )
@@ -83,7 +88,6 @@ def write_spectrum_plot(path: Path, spectrum: Spectrum, display: Display) -> Non
         )
     if shown:
         axes.figure.legend(loc="outside lower center", ncols=2, frameon=False, handlelength=0, fontsize=9)
-    axes.set(xlabel=f"{spectrum.label} ({unit})", xlim=(low / scale, high / scale), ylim=(0, 1.12 * top or 1))
     _save(path, axes)
 
 

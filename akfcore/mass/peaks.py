@@ -11,7 +11,7 @@ from akfcore.mass.units import da_per, format_mass
 FEWEST_IN_A_PEAK = 5
 _FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 _MEMBER_SIGMAS = 3.5
-_VALLEY_SIGMAS = 4.5  # high, since the deepest of many valleys at many widths is taken
+_SEED_WIDENING = 3.0  # a Gaussian is 2.6 times as wide as its densest half
 _MAX_BINS = 20_000
 _KERNEL = np.exp(-((np.arange(-8, 9) / 2) ** 2) / 2)
 _ROOT_COUNT_VARIANCE = 1 / (4 * math.sqrt(2))  # of the square root of a count under that kernel
@@ -53,7 +53,7 @@ def _cut(logs: Floats, resolution: float) -> int:
     """How many of the sorted log masses lie below the most significant valley, or 0 if there is none."""
     logs = logs - logs[0]
     step = max(resolution / 4, logs[-1] / _MAX_BINS)
-    best, cut = _VALLEY_SIGMAS, 0
+    best, cut = 1.0, 0
     while step * 8 < logs[-1]:
         below = np.searchsorted(logs, np.arange(logs[-1] / step + 2) * step)
         counts = np.convolve(np.diff(below), _KERNEL)[_KERNEL.size // 2 : -(_KERNEL.size // 2)]
@@ -61,6 +61,8 @@ def _cut(logs: Floats, resolution: float) -> int:
         rim = np.minimum(np.maximum.accumulate(root), np.maximum.accumulate(root[::-1])[::-1])
         # An empty valley has no noise of its own.
         depth = (rim - root) / np.sqrt(_ROOT_COUNT_VARIANCE * (1 + np.minimum(counts, 1)))
+        # The more places there are to look, the deeper the valleys that chance leaves.
+        depth /= 2.2 + 0.85 * math.log(1 + np.count_nonzero(counts > 0.5) / _KERNEL.sum())
         deepest = int(depth.argmax())
         if depth[deepest] > best:
             best, cut = depth[deepest], int(np.searchsorted(logs, (deepest + 0.5) * step))
@@ -69,12 +71,12 @@ def _cut(logs: Floats, resolution: float) -> int:
 
 
 def _measure(masses: Floats, sigmas: Floats, scale_uncertainty: float) -> Peak | None:
-    """Grow the peak from its densest half, so that strays pull neither its centre nor its width."""
-    half = (masses.size + 1) // 2
-    start = int(np.argmin(masses[half - 1 :] - masses[: masses.size - half + 1]))
-    members = np.arange(start, start + half)
-    for _ in range(8):
-        spread = max(masses[members].std(), np.median(sigmas[members]))
+    """Grow the peak from its densest part, so that strays pull neither its centre nor its width."""
+    seed = min((masses.size + 1) // 2, max(20, masses.size // 10))
+    start = int(np.argmin(masses[seed - 1 :] - masses[: masses.size - seed + 1]))
+    members = np.arange(start, start + seed)
+    for widening in (_SEED_WIDENING, *[1] * 7):
+        spread = max(widening * masses[members].std(), np.median(sigmas[members]))
         members = np.flatnonzero(np.abs(masses - masses[members].mean()) <= _MEMBER_SIGMAS * spread)
     if members.size < FEWEST_IN_A_PEAK:
         return None

@@ -127,7 +127,7 @@ def _find_cells(scores: Floats, weights: Floats, response: Response, span: float
         position = (position[coarse, None] + width * (np.arange(_SPLIT) - (_SPLIT - 1) / 2)).ravel()
     cells = _Cells(*map(np.concatenate, zip(*found, strict=True)))
     order = _order(cells.owner, cells.position)
-    return _Cells(*(column[order] for column in cells)), best_chi2
+    return _Cells._make(column[order] for column in cells), best_chi2
 
 
 def _merge(cells: _Cells, share: Floats, strength: Floats) -> tuple[Indices, Floats]:

@@ -13,7 +13,7 @@ from akfcore.mass.particle import Particle
 from akfcore.mass.peaks import Peak, find_peaks
 from akfcore.mass.posterior import Floats
 from akfcore.mass.selection import Selection
-from akfcore.mass.units import unit_for
+from akfcore.mass.units import da_per, unit_for
 
 Range = tuple[float, float]
 
@@ -87,18 +87,20 @@ class Spectrum:
         components = np.concatenate([np.empty((0, 3)), *(particle.components for particle in self.particles)])
         return mass_da, _sum_gaussians(mass_da, *components.T)
 
-    def histogram(self, range_da: Range | None = None) -> tuple[Floats, NDArray[np.intp]]:
-        """Bin edges in Da, and the count between each two. A bin is a round width of about one sigma."""
+    def histogram(self, range_da: Range | None = None, unit: str = "Da") -> tuple[Floats, NDArray[np.intp]]:
+        """Bin edges in Da, and the count between each two. A bin is about one sigma, and round in `unit`."""
         low, high = self._range(range_da)
         least = max(min(self._resolution_da, (high - low) / 10), (high - low) / _MAX_BINS)
-        decade = 10.0 ** math.floor(math.log10(least))
+        decade = da_per(unit) * 10.0 ** math.floor(math.log10(least / da_per(unit)))
         width = next(step * decade for step in (1, 2, 5, 10) if step * decade >= least)
-        edges_da = np.arange(math.floor(low / width), math.ceil(high / width) + 1) * width
+        edges_da = np.arange(math.floor(low / width), math.ceil(high / width) + 1, dtype=np.float64) * width
         return edges_da, np.histogram(self.masses_da, edges_da)[0]
 
     def describe(self, range_da: Range | None = None) -> str:
         """Accounts for every event, as in "97 of 100 events. Left out: 2 desorption, 1 excluded."."""
         low, high = self._range(range_da)
+        if not self.particles and not self.left_out:
+            return "No events."
         text = f"{len(self.particles)} of {len(self.particles) + self.left_out.total()} events"
         if outside := np.count_nonzero((self.masses_da < low) | (self.masses_da > high)):
             text += f", {outside} of them off the scale"

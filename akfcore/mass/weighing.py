@@ -16,7 +16,7 @@ from akfcore.mass.units import KG_PER_DA
 from akfcore.results import Event
 
 _BATCH = 128
-_CLAMP_MARGIN = {"clamped-beam": 0.15, "cantilever": 0.2, "string": 0.1}
+_CLAMP_MARGIN = {"clamped-beam": 0.2, "cantilever": 0.25, "string": 0.15}
 _MISFIT_CHI2 = {1: 10.83, 2: 13.82, 3: 16.27}  # by degrees of freedom: noise exceeds it once in 1000
 _MAX_SCORE = 1e7
 # Below this frequency, or beyond this fractional shift, a log must be one of offsets.
