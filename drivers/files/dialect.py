@@ -14,6 +14,7 @@ _NUMBER = re.compile(r"[-+]?(\d+(\.\d*|,\d+)?|[.,]\d+)(e[-+]?\d+)?|[-+]?(nan|inf
 _MISSING = re.compile(
     r"|-+|n/?a|null|none|#[a-z/0]+[!?]?|-?1[.,]#(qnan|ind|inf)0*|-?nan\(ind\)", re.IGNORECASE
 )
+_GROUPED = re.compile(r" *[-+]?\d{1,3}( \d{3})+([.,]\d+)? *")
 _DATE_TIME = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d\S*")
 
 
@@ -43,6 +44,8 @@ def split(line: str, delimiter: str | None) -> list[str]:
         cells = next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True))
     else:
         cells = line.split(delimiter)
+    if delimiter in ("\t", ";") and " " in line:
+        cells = [cell.replace(" ", "") if _GROUPED.fullmatch(cell) else cell for cell in cells]
     return [cell.strip() for cell in cells]
 
 
@@ -65,7 +68,7 @@ class Dialect:
         return (
             not is_comment(line)
             and self.fits(cells)
-            and any(map(is_number, wanted))
+            and any(cell.strip("-") for cell in wanted)
             and all(is_number(cell) or is_missing(cell) for cell in wanted)
         )
 

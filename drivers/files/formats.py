@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+from akfcore.errors import InputError
 from drivers.files import labone
 from drivers.files.npz import Archive
 from drivers.files.source import Source
@@ -22,7 +23,9 @@ def open_source(path: Path, width: int | None = None) -> Source:
         return Archive(path)
     with open_text(path) as stream:
         head = stream.read(4096)
-    if sweeper := re.search(r'^\W*chunk"?([;,\t]).*size\W+fieldname', head, re.MULTILINE | re.IGNORECASE):
+    if not head:
+        raise InputError(f"{path.name} is empty. Save or export it again.")
+    if sweeper := re.search(r'^\W*chunk[" ]*([;,\t]).*size\W+fieldname', head, re.MULTILINE | re.IGNORECASE):
         return labone.read_sweeper_csv(path, sweeper[1])
     if re.search(r"^% *Module:", head, re.MULTILINE):
         return labone.read_plot(path, width)

@@ -104,10 +104,12 @@ class Layout:
     def _from_headings(self) -> list[Name | None]:
         source = self.source
         if not any(source.headings):
-            if self._purpose == "trace" and len(source.headings) == 1 and _numbers(source, 0).min() > 360:
+            # Hundreds cannot be a phase, and x is no use without y.
+            alone = self._purpose == "trace" and not any(cell for row in source.preview for cell in row[1:])
+            if alone and (_numbers(source, 0) > 360).all():
                 source.note("The file's one column has no name, and was read as frequency_hz.")
                 return [Name("frequency", unit="hz")]
-            raise self.error("no header names its columns")
+            raise self.error("no header gives one name to each of its columns")
         names = _heading_names(source)
         for heading, name in zip(source.headings, names, strict=True):
             # A drive that is left out would turn each of its moves into an event.

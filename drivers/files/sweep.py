@@ -42,7 +42,7 @@ def read_sweep(path: str | Path, columns: str | Sequence[str] | None = None) -> 
         rows += len(piece[keys[0]])
         if rows > MAX_POINTS:
             raise InputError(f"{source.path.name} has over {MAX_POINTS:,} points, the limit for a sweep.")
-    values = {key: np.concatenate([piece[key] for piece in pieces] or [[]]) for key in keys}
+    values = {key: np.concatenate([piece[key] for piece in pieces] or [np.empty(0)]) for key in keys}
     frequency_hz = np.sum([values[quantity, 0] for quantity in axis], axis=0)
     response = complex_signal(values, 0)
     good = np.isfinite(frequency_hz) & np.isfinite(response)

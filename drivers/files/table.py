@@ -43,13 +43,15 @@ class Table(Source):
         ]
         super().__init__(path, headings, preview)
         self._check_commas(width)
+        if sum(bool(re.match(r"\s*[-+]?\d[-+.,;:\deE\s]*$", line)) for line in head[:start]) > 3:
+            self.note(f"The table starts on line {self._span.start + 1}. The numbers above it were left out.")
 
     def read(self, used: Sequence[int]) -> Iterator[tuple[Values, float]]:
         recent: list[str] = []
         for number, lines, done in self._pieces(self._span):
             recent = recent[-PREVIEW_ROWS:] + lines[-PREVIEW_ROWS:]
-            if done == 1 and self._drop_cut_row(lines, recent):
-                self.note("The last row is cut short, and was left out.")
+            if done == 1:
+                self._trim_end(lines, recent)
             values = self._parse_fast(lines, used)
             yield self._parse_with_care(lines, used, number) if values is None else values, done
 
@@ -77,16 +79,13 @@ class Table(Source):
 
     def _find_rows(self, head: list[str], width: int | None) -> tuple[Dialect, int]:
         """The dialect of the last lines of the head, and the first line of a run that keeps to it."""
-        filled = [index for index, line in enumerate(head) if re.search(r"\d", line) and not is_comment(line)]
-        found = candidates([head[index] for index in filled[-PREVIEW_ROWS:]])
+        filled = [index for index, line in enumerate(head) if re.search(r"\w", line) and not is_comment(line)]
         starts = []
-        for dialect in found:
-            fits = (dialect.is_row(head[index]) for index in filled)
-            run = ""
-            while not run.endswith("111") and (fit := next(fits, None)) is not None:
-                run += str(int(fit))
-            if "1" in run:
-                starts.append((dialect, filled[run.find("111" if "111" in run else "1")]))
+        for dialect in candidates([head[index] for index in filled[-PREVIEW_ROWS:]]):
+            # One row of numbers may be a detail in the preamble, but three in a run are the table.
+            runs = (filled[at : at + length] for length in (3, 1) for at in range(len(filled)))
+            if run := next((run for run in runs if all(dialect.is_row(head[i]) for i in run)), None):
+                starts.append((dialect, run[0]))
         if not starts:
             raise InputError(
                 f"{self.path.name} has no rows of numbers in its first {MAX_PREAMBLE_LINES} lines. "
@@ -116,7 +115,7 @@ class Table(Source):
                 f"{_TWO_COMMAS}; otherwise complete the header."
             )
         if len(names) < dialect.filled or any(map(parse_name, names[width:])):
-            names = [""] * width
+            names = []  # Which name belongs to which column is anyone's guess.
         names = (names + [""] * width)[:width]
         start = index + 1
         while start < first and not any(map(is_number, split(head[start], dialect.delimiter))):
@@ -137,25 +136,26 @@ class Table(Source):
                 f"{_TWO_COMMAS}; otherwise name every column."
             )
 
-    def _drop_cut_row(self, lines: list[str], recent: list[str]) -> bool:
-        """Remove the last row if it lacks cells, or ends the file with a number unlike those above it."""
+    def _trim_end(self, lines: list[str], recent: list[str]) -> None:
+        """Remove a last row that is a total, lacks cells, or ends the file with a number unlike the rest."""
         dialect = self._dialect
         unended = bool(lines[-1].strip())
         while lines and not lines[-1].strip():
             lines.pop()
-            recent.pop()
-        cells = split(lines[-1], dialect.delimiter) if lines else []
-        if not cells or is_comment(lines[-1]) or not re.match(r"[-+.\d]", cells[0]):
-            return False
-        cut = len(cells) < dialect.filled
-        if unended and len(cells) == dialect.filled:
-            above = [
-                split(row, dialect.delimiter)[len(cells) - 1] for row in recent[:-1] if dialect.is_row(row)
-            ]
-            cut = _looks_cut(cells[-1], [cell for cell in above if is_number(cell)])
-        if cut:
+        cells = split(lines[-1], dialect.delimiter) if lines and not is_comment(lines[-1]) else []
+        if not any(cells):
+            return
+        rows = [split(line, dialect.delimiter) for line in recent[:-1] if dialect.is_row(line)]
+        above = [row[dialect.filled - 1] for row in rows]
+        worded = cells[0][:1].isalpha() and not is_number(cells[0]) and not is_missing(cells[0])
+        if worded and self.preview[0][0][:1].isdigit():
+            self.note(f"The last line starts with {cells[0][:20]!r}, and was left out.")
             lines.pop()
-        return cut
+        elif len(cells) < dialect.filled or (
+            unended and len(cells) == dialect.filled and _looks_cut(cells[-1], list(filter(is_number, above)))
+        ):
+            self.note("The last row is cut short, and was left out.")
+            lines.pop()
 
     def _parse_fast(self, lines: list[str], used: Sequence[int]) -> Values | None:
         """NumPy's parser, for a piece with nothing unusual in it."""

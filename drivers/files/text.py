@@ -6,7 +6,7 @@ import locale
 import re
 import tomllib
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 from akfcore.errors import InputError
 
@@ -22,6 +22,7 @@ _MARKS = (
 _TOML_HINTS = (
     (r"=\s*[-+]?\d+,\d", "Write decimals with a point."),
     (r"[“”„‘’]", "Use straight quotes."),
+    ("\xa0", "Replace the no-break space by a plain one."),
     (r'"[^"]*\\', "Put text that holds a backslash in single quotes."),
     (r"=\s*(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
     (r"=\s*[-+.\d]+\s*[^\W\deE]", "Give the number alone, in the unit that the name ends with."),
@@ -29,7 +30,7 @@ _TOML_HINTS = (
 )
 
 
-def open_binary(path: Path) -> BinaryIO:
+def open_binary(path: Path) -> io.BufferedReader:
     """Open a file for reading, or say why not."""
     try:
         if path.exists() and not path.is_file():
@@ -39,7 +40,7 @@ def open_binary(path: Path) -> BinaryIO:
         raise InputError(f"Cannot open {path}: {error.strerror}. Check the path.") from None
 
 
-def open_text(path: Path) -> io.TextIOWrapper:
+def open_text(path: Path) -> "io.TextIOWrapper[io.BufferedReader]":
     """A stream of the file's text, in which every line ends in a line feed."""
     stream = open_binary(path)
     head = stream.read(_PROBE_BYTES)
@@ -84,10 +85,10 @@ def _encoding(head: bytes) -> str:
     for zeros, others, name in ((head[1::2], head[::2], "utf-16-le"), (head[::2], head[1::2], "utf-16-be")):
         if zeros.count(0) > len(zeros) / 2 > others.count(0):
             return name
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        # No file names its code page: take this computer's, or else the Western one.
-        local = locale.getencoding()
-        return local if local.startswith("cp") and local != "cp65001" else "cp1252"
-    return "utf-8"
+    # A stray byte does not undo UTF-8, which a code page all but never resembles.
+    accents = re.sub("[\0-\x7f]+", "", head.decode("utf-8", "replace"))
+    if 2 * accents.count("\ufffd") <= len(accents):
+        return "utf-8"
+    # No file names its code page: take this computer's, or else the Western one.
+    local = locale.getencoding()
+    return local if local.startswith("cp") and local != "cp65001" else "cp1252"

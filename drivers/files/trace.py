@@ -8,7 +8,7 @@ import numpy as np
 from akfcore.block import Block, Kind
 from akfcore.errors import InputError
 from akfcore.mode import MAX_MODES
-from drivers.files.dialect import is_date_time, is_number
+from drivers.files.dialect import is_date_time
 from drivers.files.layout import Key, Layout, complex_signal, suggest_rate
 from drivers.files.source import LayoutError, Values
 
@@ -95,7 +95,7 @@ class Trace:
         for quantity in ("time", "timestamp"):
             if self._layout.has(quantity):
                 cells = self._layout.preview(quantity)
-                if not cells or any(is_number(cell) or is_date_time(cell) for cell in cells):
+                if not any(":" in cell and not is_date_time(cell) for cell in cells):
                     return quantity, 0
         return None
 

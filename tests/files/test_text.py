@@ -1,0 +1,55 @@
+import pytest
+
+from akfcore.errors import InputError
+from drivers.files.text import read_toml
+
+RIG = 'name = "5 µm beam"\n[detector]\nthreshold = 30\n'
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+def test_toml_reads_alike_in_any_encoding_and_line_ending(tmp_path, encoding, ending):
+    path = tmp_path / "rig.toml"
+    path.write_bytes(RIG.replace("\n", ending).encode(encoding))
+    assert read_toml(path) == {"name": "5 µm beam", "detector": {"threshold": 30}}
+
+
+@pytest.mark.parametrize(
+    ("line", "remedy"),
+    [
+        ("q = 1,5", "with a point"),
+        ("name = “beam”", "straight quotes"),
+        (r'profile = "C:\Users\sr830.toml"', "single quotes"),
+        ("f0_hz = 10 MHz", "number alone"),
+        ("model = paper", "in quotes"),
+        ("closed = True", "lower case"),
+    ],
+)
+def test_toml_mistake_is_named_with_its_line_and_remedy(tmp_path, line, remedy):
+    path = tmp_path / "rig.toml"
+    path.write_text(f"# rig\n{line}\n", encoding="utf-8")
+    with pytest.raises(InputError, match=f"line 2.*{remedy}"):
+        read_toml(path)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"#" * 2_000_000, "limit of 1 MB"),
+        (b"\x01\0\0\0\x07\x08", "not a text"),
+        (b"a=" + b"[" * 9999, "deep"),
+    ],
+    ids=["large", "binary", "nested"],
+)
+def test_file_that_cannot_be_settings_is_refused(tmp_path, content, cause):
+    path = tmp_path / "rig.toml"
+    path.write_bytes(content)
+    with pytest.raises(InputError, match=cause):
+        read_toml(path)
+
+
+def test_missing_file_and_folder_are_refused(tmp_path):
+    with pytest.raises(InputError, match="Cannot open"):
+        read_toml(tmp_path / "absent.toml")
+    with pytest.raises(InputError, match="not a file"):
+        read_toml(tmp_path)
