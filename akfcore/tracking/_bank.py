@@ -1,0 +1,214 @@
+"""The filters of all modes over a ring of recent samples, with the means to go back and run them again."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from akfcore.block import Block
+from akfcore.tracking import _kernel
+from akfcore.tracking import _layout as at
+from akfcore.tracking._model import Model
+from akfcore.tracking._simd import WIDTH, aligned_zeros
+
+Array = NDArray[np.float64]
+
+CHUNK_SAMPLES = 8192
+_DRIFT_MEMORY_LOOK_BACKS = 64
+
+
+def plain_arrays(block: Block) -> tuple[Array, NDArray[np.complex128], Array, NDArray[np.bool_]]:
+    """Time, signal, drive and overload in one memory layout, so that the kernels are compiled once."""
+    return (
+        block.time_s.copy(),
+        np.require(block.signal, requirements="CW"),
+        block.drive_hz.copy(),
+        block.overload.copy(),
+    )
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """A state from before sample `index`. The filters never go back beyond the latest anchor."""
+
+    index: int
+    state: Array
+
+
+@dataclass(frozen=True)
+class Hypotheses:
+    """For each onset lane: its first sample, its statistic, and each mode's projection and information."""
+
+    onsets: Array
+    statistic: Array
+    projection: Array
+    information: Array
+
+
+class FilterBank:
+    """`cursor` is the next sample to filter, and `frontier` the first that has never been filtered."""
+
+    def __init__(self, models: Sequence[Model], look_back: int) -> None:
+        self.look_back = look_back
+        self._top_level = look_back.bit_length() - 2
+        self._modes = len(models)
+        self._stride = max(int(model.constants["states"]) for model in models)
+        groups = math.ceil((at.FIRST_ONSET_LANE + 2 * self._top_level + 2) / WIDTH)
+        self.onset_lanes = groups * WIDTH - at.FIRST_ONSET_LANE
+        rows = at.COVARIANCE + self._stride + groups * (at.SIGNATURE + self._stride)
+        self._state = aligned_zeros(self._modes * rows, WIDTH)
+        by_mode = self._state.reshape(self._modes, rows, WIDTH)
+        self.scalars = by_mode[:, 0]
+        self._covariance = by_mode[:, at.COVARIANCE : at.COVARIANCE + self._stride]
+        self._lanes = by_mode[:, at.COVARIANCE + self._stride :].reshape(self._modes, groups, -1, WIDTH)
+        self._lanes[:, :, at.INFORMATION] = at.NO_INFORMATION
+        self._lanes[:, 0, at.SIGNATURE + at.Q_ERROR, at.Q_LANE] = 1
+
+        self._scratch = aligned_zeros(_kernel.SUMS + groups, WIDTH)
+        self._scratch[_kernel.IDENTITY : _kernel.SUMS] = np.eye(WIDTH)
+        self._scratch[_kernel.ONSET_MASK : _kernel.IDENTITY] = 1
+        self._scratch[_kernel.ONSET_MASK, : at.FIRST_ONSET_LANE] = 0
+
+        self._size = max(4 * look_back, 4 * CHUNK_SAMPLES)
+        self._checkpoints = aligned_zeros(self._size // at.CHECKPOINT_SAMPLES * len(self._state), WIDTH)
+        self._time_s = np.zeros(self._size)
+        self.signal = np.zeros((self._modes, self._size), np.complex128)
+        self._drive_hz, self.innovations, self.weights = (np.zeros(self.signal.shape) for _ in range(3))
+        self.quality = np.zeros(self.signal.shape, np.uint8)
+        self._estimates, self._estimates_origin = np.empty((2 * self._modes + 1, 0)), 0
+        self.cursor = self.frontier = self.available = 0
+        self.set_models(models)
+
+    def set_models(self, models: Sequence[Model]) -> None:
+        """Use other noise levels from here on. The states must stay the same."""
+        self.constants = np.array([model.constants for model in models])
+        self.unit_hz: Array = self.constants["unit_hz"].copy()
+        self.jump_state = int(self.constants["jump_state"][0])
+        table = aligned_zeros(self._modes, at.LEVELS, at.MATRICES, self._stride, WIDTH)
+        for mode, model in enumerate(models):
+            steps = model.steps(_DRIFT_MEMORY_LOOK_BACKS * max(self.look_back, 4096, 100 * model.rise))
+            table[mode, ..., : steps.shape[2], : steps.shape[2]] = steps.swapaxes(2, 3)
+        self._table = table.reshape(-1, WIDTH)
+        self.drop_anchor()
+
+    def widen(self, factors: Array) -> None:
+        """Scale each mode's covariance, once the noise has turned out higher."""
+        self._covariance[:, 1:, 1 : at.MEAN] *= factors[:, None, None]
+        self.forget_onsets()
+        self.drop_anchor()
+
+    def feed(self, block: Block) -> Array:
+        """Add at most CHUNK_SAMPLES, normalised. Returns the array that their estimates will go to."""
+        _kernel.ingest(
+            self.available, *plain_arrays(block), self._time_s, self.signal, self._drive_hz,
+            self.quality, self.constants[0]["kind"] != at.FREQUENCY,
+        )  # fmt: skip
+        self._estimates, self._estimates_origin = np.empty((2 * self._modes + 1, len(block))), self.available
+        self.available += len(block)
+        return self._estimates
+
+    def run(
+        self, stop: int, *, threshold: float = math.inf, deciding: bool = False, blind: bool = False
+    ) -> bool:
+        """Filter up to `stop`, or to just after a crossing of `threshold`. True after a crossing."""
+        crossing = self._advance(stop, threshold, deciding, blind, 0, 0, self.jump_state)
+        self.cursor = min(crossing + 1, stop)
+        self.frontier = max(self.frontier, self.cursor)
+        return crossing < stop
+
+    def scan(self, first_onset: int, spacing: int, stop: int, direction: int) -> Hypotheses:
+        """Test evenly spaced onsets of a jump in the state `direction`, on the samples before `stop`."""
+        self._restore(first_onset)
+        self.forget_onsets()
+        self.cursor = self._advance(stop, math.inf, False, False, first_onset, spacing, direction)
+        return self.hypotheses()
+
+    def go_to(self, index: int) -> None:
+        """Return to the state before sample `index`."""
+        self._restore(index)
+        self.run(index)
+
+    def add_jump(self, direction: int, start: int, stop: int, sizes: Array, priors: Array) -> None:
+        """At sample `start`: skip to `stop`, and add a jump that began while those samples were taken."""
+        self.run(stop, blind=True)
+        window_s = self.time_of(stop - 1) - self.time_of(start - 1)
+        _kernel.add_jump(self.constants, self._table, self._state, direction, window_s, sizes, priors)
+        self.forget_onsets()
+        self.drop_anchor()
+
+    def drop_anchor(self) -> None:
+        self.anchor = Anchor(self.cursor, self._state.copy())
+
+    def forget_onsets(self) -> None:
+        for lanes in (self._lanes[:, 0, :, at.FIRST_ONSET_LANE :], self._lanes[:, 1:]):
+            lanes[...] = 0
+            lanes[..., at.INFORMATION, :] = at.NO_INFORMATION
+
+    @property
+    def earliest(self) -> int:
+        """The first sample to which the filters can go back."""
+        return max(
+            self.anchor.index, self.frontier - self._size + CHUNK_SAMPLES + 2 * at.CHECKPOINT_SAMPLES, 1
+        )
+
+    def hypotheses(self) -> Hypotheses:
+        rows = self._lanes[:, :, : at.SIGNATURE].swapaxes(1, 2).reshape(self._modes, at.SIGNATURE, -1)
+        rows = rows[:, :, at.FIRST_ONSET_LANE :].copy()
+        projection, information = rows[:, at.PROJECTION], rows[:, at.INFORMATION]
+        return Hypotheses(
+            rows[0, at.ONSET], (projection**2 / information).sum(axis=0), projection, information
+        )
+
+    def lane(self, lane: int) -> tuple[Array, Array]:
+        """Each mode's projection and information in one of the fixed lanes."""
+        return self._lanes[:, 0, at.PROJECTION, lane], self._lanes[:, 0, at.INFORMATION, lane]
+
+    def belief(self, state: int) -> tuple[Array, Array]:
+        """Each mode's mean and variance of one state."""
+        return self._covariance[:, state, at.MEAN], self._covariance[:, state, state]
+
+    def resonance_hz(self) -> Array:
+        return self.scalars[:, at.LAST_DRIVE] + self.unit_hz * self.belief(at.DETUNING)[0]
+
+    def slots(self, start: int, stop: int) -> slice | NDArray[np.intp]:
+        """Where a range of samples lies in the ring."""
+        first = start % self._size
+        if first + stop - start <= self._size:
+            return slice(first, first + max(stop - start, 0))
+        return np.arange(start, stop) % self._size
+
+    def time_of(self, index: int) -> float:
+        return float(self._time_s[index % self._size])
+
+    def surprise(self, start: int, stop: int) -> Array:
+        """Squared innovations in units of their variance, for each mode and sample."""
+        slots = self.slots(start, stop)
+        return self.innovations[:, slots] ** 2 * self.weights[:, slots]
+
+    def _restore(self, index: int) -> None:
+        checkpoint = (index - 1) // at.CHECKPOINT_SAMPLES * at.CHECKPOINT_SAMPLES
+        if checkpoint <= self.anchor.index:
+            self.cursor, self._state[:] = self.anchor.index, self.anchor.state
+        else:
+            first = checkpoint % self._size // at.CHECKPOINT_SAMPLES * len(self._state)
+            self.cursor, self._state[:] = checkpoint, self._checkpoints[first : first + len(self._state)]
+
+    def _advance(
+        self,
+        stop: int,
+        threshold: float,
+        deciding: bool,
+        blind: bool,
+        first_onset: int,
+        spacing: int,
+        direction: int,
+    ) -> int:
+        reached: int = _kernel.advance(
+            self.constants, self._table, self._state, self._checkpoints, self._scratch, self._time_s, self.signal,
+            self._drive_hz, self.quality, self.innovations, self.weights, self._estimates, self.cursor, stop,
+            self.frontier, self._estimates_origin, threshold, deciding, blind, self._top_level, first_onset, spacing,
+            direction,
+        )  # fmt: skip
+        return reached

@@ -1,0 +1,130 @@
+"""Watches the innovations, which are white with unit variance for as long as the model fits."""
+
+import math
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+_SUM, _COUNT, _POWER, _TERMS = range(4)
+_MEMORY_TERMS = (4096, 256, 64)
+_ENVELOPE_MEMORY = 20
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _accumulate(innovations: Array, weights: Array, lengths: NDArray[np.int64], totals: Array) -> None:
+    """Fading mean square of the innovations, summed over runs of each of three lengths."""
+    for mode in range(len(innovations)):
+        fast, medium, slow = totals[mode, 0], totals[mode, 1], totals[mode, 2]
+        power = terms = 0.0
+        run, count = medium[_SUM], medium[_COUNT]
+        for k in range(innovations.shape[1]):
+            if weights[mode, k] > 0:
+                # Clipped, so that the start of one jump is no misfit.
+                value = min(max(innovations[mode, k] * math.sqrt(weights[mode, k]), -5.0), 5.0)
+                power, terms, run, count = power + value * value, terms + 1, run + value, count + 1
+                if count >= lengths[0]:
+                    _add(medium, min(run * run / count, 25.0), 1, _MEMORY_TERMS[1])
+                    slow[_SUM] += run
+                    slow[_COUNT] += count
+                    run = count = 0.0
+                    if slow[_COUNT] >= lengths[1]:
+                        _add(slow, min(slow[_SUM] ** 2 / slow[_COUNT], 25.0), 1, _MEMORY_TERMS[2])
+                        slow[_SUM] = slow[_COUNT] = 0
+        medium[_SUM], medium[_COUNT] = run, count
+        _add(fast, power, terms, _MEMORY_TERMS[0])
+
+
+@njit(inline="always")
+def _add(total: Array, power: float, terms: float, memory: float) -> None:
+    keep = memory / (memory + terms)
+    total[_POWER], total[_TERMS] = total[_POWER] * keep + power, total[_TERMS] * keep + terms
+
+
+class Health:
+    """`response` is the number of samples that a jump takes to show."""
+
+    def __init__(self, modes: int, response: float) -> None:
+        self._lengths = np.array([2, 64]) * math.ceil(response)
+        self._totals = np.zeros((modes, 3, 4))
+        self._circle = np.zeros((modes, 2))
+        self._q_error = np.zeros(modes)
+
+    def watch(self, innovations: Array, weights: Array) -> None:
+        _accumulate(
+            np.ascontiguousarray(innovations), np.ascontiguousarray(weights), self._lengths, self._totals
+        )
+
+    def watch_envelope(self, z: NDArray[np.complex128], weights: Array) -> None:
+        """At any detuning, the real part of 1/z averages to 1."""
+        some = slice(None, None, 16)
+        used = weights[:, some] > 0
+        inverse = np.clip((1 / np.where(used, z[:, some], np.inf)).real, -3, 5)
+        memory = _ENVELOPE_MEMORY * self._lengths[1] / 16
+        self._circle *= memory / (memory + used.shape[1])
+        self._circle[:, 0] += inverse.sum(axis=1)
+        self._circle[:, 1] += used.sum(axis=1)
+
+    def watch_q(self, projection: Array, information: Array) -> None:
+        """From the lane that tests for a relative error in 1/τ."""
+        error = projection / information
+        self._q_error = np.where((projection * error > 40) & (np.abs(error) > 0.005), error, 0.0)
+
+    @property
+    def q_is_off(self) -> list[bool]:
+        return [bool(error) for error in self._q_error]
+
+    def warnings(self) -> tuple[str, ...]:
+        modes = len(self._totals)
+        return tuple(
+            f"Mode {mode + 1}: {cause[0].lower()}{cause[1:]}" if modes > 1 else cause
+            for mode in range(modes)
+            for cause in self._causes(mode)
+        )
+
+    def _causes(self, mode: int) -> list[str]:
+        fast, medium, slow = (_verdict(total[_POWER], total[_TERMS]) for total in self._totals[mode].tolist())
+        causes = []
+        total, count = self._circle[mode]
+        if count > self._lengths[1] / 16 and abs(total / count - 1) > 0.1:
+            causes.append(
+                "The signal is off the calibrated resonance curve: the amplitude, phase or background "
+                "has changed. Sweep and fit again."
+            )
+        if self._q_error[mode]:
+            causes.append(
+                f"The response to jumps and drive moves shows that Q is set too {'high' if self._q_error[mode] > 0 else 'low'}, "
+                "or the amplitude is. Sweep and fit again, or raise the Q uncertainty."
+            )
+        if medium > 0:
+            causes.append(
+                "The signal is noisier than the model, so error bars are too small and false events are likely. "
+                "Measure the noise again, and look for pick-up."
+            )
+        elif fast > 0:
+            causes.append(
+                "The noise is faster than the model expects. "
+                "Check the filter's order and time constant, then measure the noise again."
+            )
+        elif slow > 0:
+            causes.append(
+                "The resonance wanders more than the model allows, so small events may be false. "
+                "Measure the noise again, or raise the wander."
+            )
+        elif medium < 0:
+            causes.append(
+                "The signal is quieter than the model, so error bars are too wide. Measure the noise again."
+            )
+        return causes
+
+
+def _verdict(power: float, terms: float) -> int:
+    """+1 or −1 if the mean square is off by a factor that matters, and by more than chance."""
+    if terms < 16:
+        return 0
+    log_ratio, chance = math.log(max(power / terms, 1e-12)), 5 * math.sqrt(2 / terms)
+    if log_ratio > max(math.log(1.5), chance):
+        return 1
+    return -1 if -log_ratio > max(math.log(2.5), 2 * chance) else 0

@@ -1,0 +1,52 @@
+"""Where the filter keeps what. All of a mode's state is one array of rows, so a checkpoint is one copy."""
+
+import numpy as np
+
+# State variables, ordered so that the transition matrix is lower triangular. The transient (if any) and
+# the fast states follow. The last state is the one measured.
+Q_ERROR, DRIFT, DETUNING = 0, 1, 2
+
+# Row 0 holds scalars.
+(
+    STARTED, LAST_TIME, LAST_VALID_TIME, LAST_DRIVE, SMOOTH_RE, SMOOTH_IM, LINEAR_PHASE, LAST_TANGENT,
+    LAST_BEND, MAGNITUDE, NOISE_SCALE, OFF_PEAK, BLUR, EXPECTED_RE, EXPECTED_IM,
+) = range(15)  # fmt: skip
+
+# The covariance follows, a row for each state, with the state's mean in the last column.
+COVARIANCE = 1
+MEAN = 15
+
+# Then groups of 16 lanes. A lane is the signature of one hypothesis: its effect on each state's error,
+# under the innovations' projection on it, its information and its first sample.
+PROJECTION, INFORMATION, ONSET, SIGNATURE = range(4)
+# Two lanes of the first group test no onset: one follows an error in Q, one the latest event's size.
+Q_LANE, SIZE_LANE, FIRST_ONSET_LANE = range(3)
+NO_INFORMATION = 1e-280
+
+# The matrices of one time step. The transition is stored transposed.
+TRANSITION, SLOW_NOISE, THERMAL_NOISE, DETECTION_NOISE, BLUR_NOISE = range(5)
+MATRICES = 5
+# A step of any length is composed of steps of 2^level ticks.
+LEVELS = 44
+
+IQ, PHASE, FREQUENCY = range(3)
+KINDS = {"iq": IQ, "phase": PHASE, "frequency": FREQUENCY}
+
+# What is known about a sample. A DISTURBED one is missing, and has upset the fast states.
+GOOD, MISSING, DISTURBED = range(3)
+
+CHECKPOINT_SAMPLES = 128
+
+# One mode's constants. Times are in samples, and frequencies in units of `unit_hz`.
+CONSTANTS = np.dtype(
+    [(name, np.int64) for name in ("kind", "states", "jump_state", "first_fast", "nominal_level")]
+    + [
+        (name, np.float64)
+        for name in (
+            "interval_s", "unit_hz", "tau", "measurement_variance", "prior_variance", "drift_variance",
+            "q_variance", "kd_squared", "leak_to_process", "leak_to_detection", "smoothing", "smooth_variance",
+            "memory", "blur_decay", "blur_floor", "blur_of_jump", "keep", "weight_new",
+        )
+    ],
+    align=True,
+)  # fmt: skip

@@ -1,0 +1,81 @@
+"""What a threshold crossing was: where a jump began, or a spike that only looked like one."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from akfcore.tracking import _layout as at
+from akfcore.tracking._bank import Array, FilterBank
+
+# Onsets whose statistic is within this of the best cannot be told from it.
+_PLAUSIBLE = 2.0
+OUTLIER = 20.0
+
+
+@dataclass(frozen=True)
+class Onset:
+    """A jump that first showed in one of the samples `start` to `stop`. Sizes are in the filter's units."""
+
+    start: int
+    stop: int
+    time_s: float
+    sizes: Array
+    variances: Array
+    statistic: float
+
+
+def find_onset(bank: FilterBank, low: int, high: int, end: int, direction: int) -> Onset:
+    """The likeliest first sample from `low` to `high`, judged on the samples before `end`, coarse to fine."""
+    while True:
+        spacing = math.ceil((high - low + 1) / bank.onset_lanes)
+        found = bank.scan(low, spacing, end, direction)
+        statistic = found.statistic[: (high - low) // spacing + 1]
+        best = int(statistic.argmax())
+        plausible = np.flatnonzero(statistic >= statistic[best] - _PLAUSIBLE)
+        first, last = low + int(plausible[0]) * spacing, low + int(plausible[-1]) * spacing
+        if spacing == 1 or last - first >= 3 * spacing:
+            break
+        low, high = max(first - spacing, low), min(last + spacing, high)
+    # A lane for sample k is a jump just after sample k − 1, so the window reaches one sample either side.
+    start, stop = max(first - 1, bank.earliest), last + 1
+    time_s = bank.time_of(low + best * spacing - 1)
+    interval_s = bank.constants[0]["interval_s"]
+    if bank.time_of(last) - bank.time_of(start - 1) > 2 * interval_s * (stop - start):
+        time_s = (bank.time_of(last) + bank.time_of(start - 1)) / 2
+    # A mode that saw none of these samples knows nothing of the size.
+    information = np.maximum(found.information[:, best], 1e-2 / bank.constants["prior_variance"])
+    return Onset(
+        start, stop, time_s, found.projection[:, best] / information, 1 / information, statistic[best]
+    )
+
+
+def remove_spike(bank: FilterBank, span: int, threshold: float) -> bool:
+    """If leaving out a few of the last `span` samples explains them better than a jump does, do so."""
+    now = bank.cursor
+    start = max(now - span, bank.earliest)
+    surprise = bank.surprise(start, now)
+    jump_misfit = surprise.sum() - bank.hypotheses().statistic.max()
+    outliers = np.flatnonzero(surprise.max(axis=0, initial=0) > OUTLIER)
+    if not outliers.size or jump_misfit < 0.2 * surprise.sum():
+        return False
+    first = start + int(outliers[0])
+    # A spike that came through the demodulator's filter leaves a tail, so it also upsets the fast states.
+    trials = [(first, [at.MISSING] * length) for length in (1, 2, 3)] + [
+        (first - 1, [at.MISSING, at.DISTURBED])
+    ]
+    for index, marks in trials:
+        if index < bank.earliest or index + len(marks) >= now:
+            continue
+        slots = bank.slots(index, index + len(marks))
+        saved = bank.quality[:, slots].copy()
+        bank.go_to(index)
+        bank.quality[:, slots] = marks
+        bank.run(now)
+        misfit = bank.surprise(start, now).sum()
+        if bank.hypotheses().statistic.max() < threshold / 2 and misfit + OUTLIER / 2 < jump_misfit:
+            return True
+        bank.quality[:, slots] = saved
+        bank.go_to(index)
+        bank.run(now)
+    return False

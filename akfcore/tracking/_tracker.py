@@ -1,0 +1,199 @@
+"""The streaming estimator: blocks in, estimates and events out."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from akfcore.block import Block, Kind
+from akfcore.detector import Detector
+from akfcore.errors import InputError
+from akfcore.mode import MAX_MODES, Mode
+from akfcore.results import Update
+from akfcore.tracking._bank import CHUNK_SAMPLES
+from akfcore.tracking._ledger import Ledger
+from akfcore.tracking._lockin import LockInTracker
+from akfcore.tracking._model import LogNoise, lockin_model, log_model
+from akfcore.tracking._paper import PaperTracker, TwoState
+
+_NOISE = ("s_th_per_hz", "kd", "wander_hz2_per_s", "readout_noise")
+_CALIBRATION = tuple(name for name in Mode.model_fields if name not in _NOISE)
+DEFAULT_DETECTOR = Detector()
+
+
+class Tracker:
+    """Tracks one to four modes and detects their jumps jointly.
+
+    The result is the same however the stream is cut into blocks. NaNs, overloads, gaps and uneven
+    timestamps are allowed. The tracker keeps no list of events: collect them by id from each `Update`.
+    """
+
+    def __init__(
+        self,
+        modes: Sequence[Mode] | Sequence[LogNoise],
+        sample_rate_hz: float,
+        detector: Detector = DEFAULT_DETECTOR,
+        *,
+        kind: Kind = "iq",
+    ) -> None:
+        self._kind: Kind = kind
+        self._ledger = Ledger()
+        self._last_time_s = -math.inf
+        self._origin_hz = np.full((len(modes), 1), np.nan)
+        self._core = self._build(modes, sample_rate_hz, detector)
+        self._remember(modes, sample_rate_hz, detector)
+
+    @classmethod
+    def for_log(
+        cls, noise: Sequence[LogNoise], sample_rate_hz: float, detector: Detector = DEFAULT_DETECTOR
+    ) -> Self:
+        """A tracker for a PLL's or counter's log, in blocks of the kind "frequency"."""
+        return cls(noise, sample_rate_hz, detector, kind="frequency")
+
+    @property
+    def threshold(self) -> float:
+        """The value of the statistic above which an event is raised."""
+        return self._core.threshold
+
+    @property
+    def smallest_jump_hz(self) -> tuple[float, ...]:
+        """For each mode, the jump that is found half the time, on resonance and after a quiet spell."""
+        if self._smallest_jump_hz is None:
+            self._smallest_jump_hz = tuple(self._core.smallest_jump_hz().tolist())
+        return self._smallest_jump_hz
+
+    @property
+    def deciding(self) -> bool:
+        """True while a threshold crossing awaits confirmation."""
+        return self._core.deciding
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """How the model fails to fit the recent samples, each with its likely cause and remedy."""
+        return self._core.health.warnings()
+
+    def process(self, block: Block) -> Update:
+        modes = len(self._modes)
+        if len(block):
+            self._check(block)
+            self._last_time_s = float(block.time_s[-1])
+        estimates = np.empty((2 * modes + 1, len(block)))
+        for start in range(0, len(block), CHUNK_SAMPLES):
+            estimates[:, start : start + CHUNK_SAMPLES] = self._core.feed(
+                self._normalise(block[start : start + CHUNK_SAMPLES])
+            )
+        if len(block):
+            self._core.report()
+        return Update(
+            block.time_s, estimates[:modes], estimates[modes:-1], estimates[-1], *self._ledger.take_news()
+        )
+
+    def finish(self) -> Update:
+        """Make every event final. The update holds no samples."""
+        self._core.close()
+        return self.process(Block.empty(len(self._modes)))
+
+    def restart(self) -> None:
+        """Make every event final and start afresh, as after a sweep. The next update reports those events."""
+        self._core.close()
+        self._core = self._build(self._modes, self._sample_rate_hz, self._detector)
+        self._last_time_s = -math.inf
+
+    def retune(
+        self,
+        modes: Sequence[Mode] | Sequence[LogNoise],
+        detector: Detector,
+        sample_rate_hz: float | None = None,
+    ) -> None:
+        """Change any setting between blocks, which never causes an event. A refused change changes nothing.
+
+        The estimate carries on through a change of noise or threshold. Anything else restarts it.
+        """
+        sample_rate_hz = sample_rate_hz or self._sample_rate_hz
+        models = self._models(modes, sample_rate_hz, detector)
+        if self._structure(modes, sample_rate_hz, detector) != self._structure(
+            self._modes, self._sample_rate_hz, self._detector
+        ):
+            core = self._build(modes, sample_rate_hz, detector)
+            self._core.close()
+            self._core = core
+        else:
+            noise_changed = _values(modes, _NOISE) != _values(self._modes, _NOISE)
+            if not noise_changed and detector == self._detector:
+                return
+            self._core.retune(models, detector, noise_changed=noise_changed)
+        self._remember(modes, sample_rate_hz, detector)
+
+    def _remember(self, modes: Sequence[Any], sample_rate_hz: float, detector: Detector) -> None:
+        self._modes, self._sample_rate_hz, self._detector = tuple(modes), sample_rate_hz, detector
+        self._smallest_jump_hz: tuple[float, ...] | None = None
+
+    @staticmethod
+    def _structure(modes: Sequence[Any], sample_rate_hz: float, detector: Detector) -> object:
+        shape = detector.model, detector.look_back_s, detector.event_decay_s
+        return _values(modes, _CALIBRATION), sample_rate_hz, shape
+
+    def _models(self, modes: Sequence[Any], sample_rate_hz: float, detector: Detector) -> list[Any]:
+        if not 1 <= len(modes) <= MAX_MODES:
+            raise InputError(f"{len(modes)} modes were given: the tracker takes 1 to {MAX_MODES}.")
+        if not 0 < sample_rate_hz < math.inf:
+            raise InputError(f"The sample rate cannot be {sample_rate_hz}: give it in Sa/s, above zero.")
+        log, interval_s = self._kind == "frequency", 1 / sample_rate_hz
+        if not all(isinstance(mode, LogNoise if log else Mode) for mode in modes):
+            raise InputError("Give Tracker one Mode for each mode, or Tracker.for_log one LogNoise for each.")
+        if detector.model == "paper":
+            return [
+                TwoState.of_log(mode, interval_s) if log else TwoState.of_mode(mode, interval_s)
+                for mode in modes
+            ]
+        if log:
+            return [log_model(noise, interval_s, detector.event_decay_s) for noise in modes]
+        return [lockin_model(mode, interval_s, self._kind, detector.event_decay_s) for mode in modes]
+
+    def _build(
+        self, modes: Sequence[Any], sample_rate_hz: float, detector: Detector
+    ) -> LockInTracker | PaperTracker:
+        models = self._models(modes, sample_rate_hz, detector)
+        if detector.model == "paper":
+            return PaperTracker(models, 1 / sample_rate_hz, detector, self._ledger)
+        return LockInTracker(models, detector, self._ledger)
+
+    def _check(self, block: Block) -> None:
+        if (block.modes, block.kind) != (len(self._modes), self._kind):
+            raise InputError(
+                f"The block has {block.modes} mode(s) of the kind {block.kind!r}, "
+                f"but the tracker was made for {len(self._modes)} of the kind {self._kind!r}."
+            )
+        time_s = block.time_s
+        ordered = time_s[0] >= self._last_time_s and (time_s[1:] >= time_s[:-1]).all()
+        if not (ordered and math.isfinite(time_s[0] + time_s[-1])):
+            raise InputError(
+                "Time runs backwards or is not a number: sort the samples, or restart the tracker."
+            )
+
+    def _normalise(self, block: Block) -> Block:
+        if self._kind != "frequency":
+            return normalise(block, self._modes)
+        # Offsets from the first reading keep their precision.
+        for mode in np.flatnonzero(np.isnan(self._origin_hz)):
+            readings = block.signal[mode, np.isfinite(block.signal[mode])]
+            self._origin_hz[mode] = readings[0] if readings.size else np.nan
+        return Block(block.time_s, block.signal - self._origin_hz, self._origin_hz, overload=block.overload)
+
+
+def normalise(block: Block, modes: Sequence[Mode]) -> Block:
+    """The block with z for its signal, or z's phase factor alone where there is no amplitude."""
+    z = np.empty(block.signal.shape, np.complex128)
+    for index, mode in enumerate(modes):
+        if block.kind == "phase":
+            mode = mode.model_copy(update={"amplitude_v": 1.0, "background_x_v": 0.0, "background_y_v": 0.0})
+        with np.errstate(invalid="ignore", over="ignore"):
+            z[index] = mode.normalise(block.signal[index])
+    # A block with no drive was taken at the nominal resonance.
+    drive_hz = np.where(block.drive_hz == 0, [[mode.f0_hz] for mode in modes], block.drive_hz)
+    return Block(block.time_s, z, drive_hz, overload=block.overload, kind=block.kind)
+
+
+def _values(modes: Sequence[Any], names: Sequence[str]) -> list[object]:
+    return [[getattr(mode, name) for name in names] if isinstance(mode, Mode) else mode for mode in modes]

@@ -1,0 +1,77 @@
+"""A trial run of the tracker over a stretch of data, which keeps the innovations."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from akfcore.block import Block
+from akfcore.detector import Detector
+from akfcore.errors import InputError
+from akfcore.results import Event
+from akfcore.tracking._bank import CHUNK_SAMPLES
+from akfcore.tracking._ledger import Ledger
+from akfcore.tracking._lockin import LockInTracker
+from akfcore.tracking._model import Model
+from akfcore.tracking._spectrum import Array, Bands
+
+MAX_SAMPLES = 2**20
+_MIN_SAMPLES = 100
+# In twice the log-likelihood: about what it takes to say where among the samples a jump lies.
+_EVENT_COST = 20.0
+
+
+def usable(block: Block, purpose: str) -> NDArray[np.bool_]:
+    """Which samples can be used. Raises if they are too few."""
+    good: NDArray[np.bool_] = np.isfinite(block.signal) & np.isfinite(block.drive_hz) & ~block.overload
+    count = int(good.sum(axis=1).min())
+    if count < _MIN_SAMPLES:
+        raise InputError(
+            f"{count} valid samples are too few to {purpose}: "
+            f"give at least {_MIN_SAMPLES}, better many thousands, or state the values."
+        )
+    return good
+
+
+@dataclass(frozen=True)
+class Trial:
+    core: LockInTracker
+    events: tuple[Event, ...]
+    innovations: Array
+    weights: Array
+
+    @classmethod
+    def run(cls, models: Sequence[Model], block: Block, detector: Detector, threshold: float) -> "Trial":
+        """`block` holds the normalised signal."""
+        ledger = Ledger()
+        core = LockInTracker(models, detector.replace(threshold=threshold), ledger)
+        bank = core.bank
+        innovations, weights = np.zeros(block.signal.shape), np.zeros(block.signal.shape)
+        copied = 0
+        for start in range(0, len(block), CHUNK_SAMPLES):
+            core.feed(block[start : start + CHUNK_SAMPLES])
+            if bank.available == len(block):
+                core.close()
+            if bank.available == len(block) or bank.cursor >= copied + bank.look_back:
+                # A later event can revise earlier innovations, so each copy reaches back over the last.
+                first, copied = max(copied - bank.look_back, 0), bank.cursor
+                innovations[:, first:copied] = bank.innovations[:, bank.slots(first, copied)]
+                weights[:, first:copied] = bank.weights[:, bank.slots(first, copied)]
+        return cls(core, ledger.take_news()[0], innovations, weights)
+
+    def spectrum_ratio(self, mode: int, bands: Bands, *, clip: bool = True) -> Array:
+        """The true noise spectrum over the model's, which is the spectrum of the normalised innovations."""
+        values = self.innovations[mode] * np.sqrt(self.weights[mode])
+        used = self.weights[mode] > 0
+        # Outliers are left to the spike filter.
+        limit = 10 * max(float(np.quantile(np.abs(values[used][::7]), 0.7)), 1e-3) if clip else np.inf
+        return bands.average(np.abs(np.fft.rfft(np.clip(values, -limit, limit))) ** 2) / used.sum()
+
+    def cost(self) -> float:
+        """Twice the negative log-likelihood, with a price on each event, for comparing trials."""
+        used = self.weights > 0
+        terms = self.innovations**2 * self.weights - np.log(np.where(used, self.weights, 1))
+        # A skipped sample counts as an average one, so that skipping gains nothing.
+        per_mode = terms.sum(axis=1) / used.sum(axis=1) * used.shape[1]
+        return float(per_mode.sum()) + _EVENT_COST * len(self.events)
