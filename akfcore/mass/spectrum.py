@@ -90,7 +90,7 @@ class Spectrum:
     def histogram(self, range_da: Range | None = None, unit: str = "Da") -> tuple[Floats, NDArray[np.intp]]:
         """Bin edges in Da, and the count between each two. A bin is about one sigma, and round in `unit`."""
         low, high = self._range(range_da)
-        least = max(min(self._resolution_da, (high - low) / 10), (high - low) / _MAX_BINS)
+        least = max(min(self._resolution_da / 2, (high - low) / 10), (high - low) / _MAX_BINS)
         decade = da_per(unit) * 10.0 ** math.floor(math.log10(least / da_per(unit)))
         width = next(step * decade for step in (1, 2, 5, 10) if step * decade >= least)
         edges_da = np.arange(math.floor(low / width), math.ceil(high / width) + 1, dtype=np.float64) * width

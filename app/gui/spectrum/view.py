@@ -53,7 +53,11 @@ class SpectrumView(QWidget):
         self.tabs = QTabBar()
         self.tabs.setDrawBase(False)
         self._pages = QStackedWidget()
-        pages = {"Spectrum": self.spectrum_plot, "Position": self.position_plot, "Peaks": self.peak_table}
+        pages: dict[str, QWidget] = {
+            "Spectrum": self.spectrum_plot,
+            "Position": self.position_plot,
+            "Peaks": self.peak_table,
+        }
         for name, page in pages.items():
             self.tabs.addTab(name)
             self._pages.addWidget(page)
