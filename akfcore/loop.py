@@ -1,0 +1,146 @@
+"""The slow loop, which keeps the drive near the resonance."""
+
+import cmath
+import math
+from typing import Literal
+
+from akfcore.block import Block
+from akfcore.mode import Mode
+from akfcore.params import Params, setting
+
+Hold = Literal["no lock", "overload", "no data", "at limit"]
+
+_WEAKEST = 0.08  # |z| at six linewidths from the resonance
+_LARGEST_SHARE = 0.5  # of the error, corrected in one block
+
+
+class Loop(Params):
+    """Settings common to every mode's loop."""
+
+    law: Literal["off", "pi", "akf"] = setting(
+        "off",
+        label="Loop",
+        help="off leaves the drive to you. pi holds the phase at its setpoint. "
+        "akf makes the drive follow the estimate.",
+    )
+    setpoint_deg: float = setting(
+        0.0,
+        label="Phase setpoint",
+        unit="°",
+        ge=-75,
+        le=75,
+        help="Phase to hold, from the phase at resonance. Above 0 the drive sits below the resonance.",
+    )
+    bandwidth_hz: float | None = setting(
+        None,
+        label="Loop bandwidth",
+        unit="Hz",
+        blank="automatic",
+        gt=0,
+        help="Automatic is 1/20 of the linewidth for pi and 1/2 for akf. "
+        "It is capped where the rate of updates or the demodulator's delay requires.",
+    )
+    slew_hz_per_s: float | None = setting(
+        None, label="Slew limit", unit="Hz/s", blank="none", gt=0, help="Fastest that the loop moves a drive."
+    )
+    dead_band_hz: float = setting(
+        0.0,
+        label="Dead band",
+        unit="Hz",
+        ge=0,
+        help="Smallest move that is written. A coarse oscillator gets 0.75 of its step in any case.",
+    )
+
+
+class SlowLoop:
+    """One mode's controller. Make a new one, from the present drive, whenever something else has moved it.
+
+    The PI law is written as a first-order approach to the resonance that the phase implies, which puts its
+    zero on the resonator's pole. That resonance is reckoned from the drive that the samples report, not
+    from the one last asked for, so that neither a late write nor a rounded one can make the loop hunt.
+    `hold` says why the drive is not being steered, if it is not.
+    """
+
+    def __init__(self, drive_hz: float) -> None:
+        self.hold: Hold | None = None
+        self._command_hz = self._written_hz = drive_hz
+        self._previous: tuple[float, float, float] | None = None  # time, phase, steady-state resonance
+        self._doubt = 0.0
+
+    def step(
+        self,
+        block: Block,
+        index: int,
+        mode: Mode,
+        loop: Loop,
+        *,
+        limits_hz: tuple[float, float] = (0.0, math.inf),
+        resolution_hz: float = 0.0,
+        estimate_hz: float | None = None,
+    ) -> float | None:
+        """The frequency to write after a block, if any.
+
+        The law "akf" waits while `estimate_hz` is NaN, and steers by the phase while it is None.
+        """
+        previous, self._previous = self._previous, None
+        z = complex(mode.normalise(block.signal[index].mean()))
+        if block.overload[index].any():
+            self.hold = "overload"
+            return None
+        if not cmath.isfinite(z):
+            self.hold = "no data"
+            return None
+        time_s, phase_rad = float(block.time_s.mean()), cmath.phase(z)
+        setpoint_rad = math.radians(loop.setpoint_deg)
+        # |z| makes the error exact while the resonator rings. It is never below cos θ once settled.
+        error = math.sin(phase_rad - setpoint_rad) / max(abs(z), math.cos(phase_rad), _WEAKEST)
+        steady_hz = float(block.drive_hz[index].mean()) + mode.linewidth_hz / 2 * error / math.cos(
+            setpoint_rad
+        )
+        self._previous = time_s, phase_rad, steady_hz
+        if previous is None:
+            return None
+        interval_s = time_s - previous[0]
+        if not self._is_locked(z, mode, interval_s) or loop.law == "off":
+            return None
+        if loop.law == "akf" and estimate_hz is not None:
+            target_hz = estimate_hz - mode.linewidth_hz / 2 * math.tan(setpoint_rad)
+        else:
+            turns = math.remainder(phase_rad - previous[1], math.tau) / math.tau
+            target_hz = (steady_hz + previous[2]) / 2 + turns / interval_s
+        if not math.isfinite(target_hz):
+            return None
+        self._approach(target_hz, mode, loop, interval_s, limits_hz)
+        if abs(self._command_hz - self._written_hz) <= max(loop.dead_band_hz, 0.75 * resolution_hz):
+            return None
+        return self._command_hz
+
+    def wrote(self, drive_hz: float) -> None:
+        """Tell the loop what the oscillator made of its last request."""
+        self._written_hz = drive_hz
+
+    def _is_locked(self, z: complex, mode: Mode, interval_s: float) -> bool:
+        """A settled resonator has |z| = cos θ. A signal that stays off that circle is something else."""
+        size, cosine = abs(z), math.cos(cmath.phase(z))
+        weak = size < _WEAKEST
+        stray = abs(size - cosine) > 0.1 + 0.6 * max(size, cosine)
+        patience_s = (0.5 if weak else 4) * mode.tau_s + 4 * mode.order * mode.tc_s
+        self._doubt += ((weak or stray) - self._doubt) * min(interval_s / patience_s, 0.3)
+        lost = self._doubt > (0.3 if self.hold == "no lock" else 0.7)
+        self.hold = "no lock" if lost else None
+        return not (lost or weak)
+
+    def _approach(
+        self, target_hz: float, mode: Mode, loop: Loop, interval_s: float, limits_hz: tuple[float, float]
+    ) -> None:
+        rate = math.tau * (loop.bandwidth_hz or mode.linewidth_hz / (20 if loop.law == "pi" else 2))
+        if mode.order:
+            rate = min(rate, 0.3 / (mode.order * mode.tc_s))
+        move_hz = (target_hz - self._command_hz) * min(-math.expm1(-rate * interval_s), _LARGEST_SHARE)
+        if loop.slew_hz_per_s:
+            move_hz = math.copysign(min(abs(move_hz), loop.slew_hz_per_s * interval_s), move_hz)
+        wanted_hz = self._command_hz + move_hz
+        # The clamped command is the only integrator, so nothing winds up.
+        self._command_hz = min(max(wanted_hz, limits_hz[0]), limits_hz[1])
+        if self._command_hz != wanted_hz:
+            self.hold = "at limit"

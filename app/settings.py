@@ -1,0 +1,187 @@
+"""Everything that describes a rig and a run, and the TOML files that hold it."""
+
+from collections.abc import Mapping
+from importlib.resources import as_file, files
+from pathlib import Path
+from typing import Any, Literal, Self
+
+import tomli_w
+from pydantic import model_validator
+
+from akfcore.detector import Detector
+from akfcore.errors import InputError
+from akfcore.loop import Loop
+from akfcore.mass import Device
+from akfcore.mode import MAX_MODES, Mode
+from akfcore.params import Params, setting
+from drivers.files.text import read_toml
+from drivers.guard import Limits
+from drivers.simulator.config import Simulation
+from drivers.visa.config import VisaConfig
+from drivers.zurich.config import ZurichConfig
+
+FORMAT_VERSION = 1
+DEMO_PRESET = "mixture"
+_PRESETS = files("resources") / "presets"
+
+
+class Instrument(Params):
+    """Which lock-in, and what starting a run may change on it. Connecting changes nothing."""
+
+    driver: Literal["simulator", "zurich", "visa"] = setting(
+        "simulator", label="Instrument", help="The kind of lock-in. Its own table says where it is."
+    )
+    sample_rate_hz: float | None = setting(
+        None,
+        label="Sample rate",
+        unit="Sa/s",
+        blank="as found",
+        gt=0,
+        help="Rate to ask of the instrument, which may round it.",
+    )
+    write_filter: bool = setting(
+        False,
+        label="Write the filter",
+        help="On starting, set each demodulator to its mode's order and time constant. "
+        "Otherwise they are read from the instrument.",
+    )
+    switch_output_on: bool = setting(
+        False, label="Switch the output on", help="On starting, switch the signal output on."
+    )
+
+
+class DrivenMode(Limits, Mode):
+    """A mode with its drive, and the limits of that drive."""
+
+    calibration: Literal["given", "start", "none"] = setting(
+        "given",
+        label="Calibration",
+        group="Resonator",
+        help="given: the resonator's values hold. start: amplitude and phase are taken from the first "
+        "samples, which is the default in a file without amplitude_v. "
+        "none: nothing is tracked until a sweep's fit is applied.",
+    )
+    drive_hz: float | None = setting(
+        None,
+        label="Drive frequency",
+        unit="Hz",
+        group="Drive",
+        blank="as it is",
+        gt=0,
+        help="Manual drive frequency. A closed loop goes on from there.",
+    )
+    drive_amplitude_v: float | None = setting(
+        None,
+        label="Drive amplitude",
+        unit="V",
+        group="Drive",
+        blank="as it is",
+        gt=0,
+        help="Output amplitude, in the instrument's own convention of peak or rms.",
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _calibrate_what_is_missing(cls, values: Any) -> Any:
+        if isinstance(values, Mapping) and "amplitude_v" not in values:
+            return {"calibration": "start", **values}
+        return values
+
+    @model_validator(mode="after")
+    def _drive_is_within_limits(self) -> Self:
+        if self.drive_hz is not None:
+            self.check_frequency(self.drive_hz)
+        if self.drive_amplitude_v is not None:
+            self.check_amplitude(self.drive_amplitude_v)
+        return self
+
+    @property
+    def ready(self) -> bool:
+        """Whether enough is known to track."""
+        return self.calibration == "given" and self.noise_known
+
+
+UNKNOWN_MODE = DrivenMode(f0_hz=1e6, q=1e3, calibration="none")
+
+
+class Settings(Params):
+    """The defaults describe a resonator that has yet to be found."""
+
+    format_version: Literal[1] = setting(FORMAT_VERSION, label="Format", help="Version of the file's format.")
+    name: str = setting("", label="Name", help="Your name for the rig or the device.")
+    instrument: Instrument = setting(Instrument(), label="Instrument", help="Which lock-in is used.")
+    simulator: Simulation = setting(Simulation(), label="Simulator", help="The simulated rig's true values.")
+    zurich: ZurichConfig = setting(ZurichConfig(), label="Zurich Instruments", help="Where the lock-in is.")
+    visa: VisaConfig = setting(VisaConfig(), label="VISA", help="Where the lock-in is.")
+    modes: tuple[DrivenMode, ...] = setting(
+        (UNKNOWN_MODE,), label="Modes", min_length=1, max_length=MAX_MODES, help="The tracked resonances."
+    )
+    detector: Detector = setting(Detector(), label="Detector", help="What counts as an event.")
+    loop: Loop = setting(Loop(), label="Slow loop", help="How the drives follow the resonances.")
+    device: Device = setting(Device(), label="Device", help="What turns shifts into masses.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _format_is_known(cls, values: Any) -> Any:
+        version = values.get("format_version") if isinstance(values, Mapping) else None
+        if isinstance(version, int) and version > FORMAT_VERSION:
+            raise InputError(f"These settings have format {version}, from a newer NEMScope: update this one.")
+        return values
+
+    def with_mode(self, index: int, **changes: Any) -> Self:
+        """A validated copy with some values of one mode changed."""
+        modes = list(self.modes)
+        modes[index] = modes[index].replace(**changes)
+        return self.replace(modes=modes)
+
+    def with_loop(self, **changes: Any) -> Self:
+        return self.replace(loop=self.loop.replace(**changes))
+
+
+def load_settings(path: str | Path) -> Settings:
+    """Read a rig file, which need state only what differs from the defaults."""
+    path = Path(path)
+    values = read_toml(path)
+    try:
+        settings = Settings(**values)
+    except InputError as error:
+        raise InputError(f"{path.name}: {error}") from None
+    if settings.visa.profile.lower().endswith(".toml"):
+        profile = path.resolve().parent / settings.visa.profile
+        return settings.replace(visa=settings.visa.replace(profile=str(profile)))
+    return settings
+
+
+def save_settings(settings: Settings, path: str | Path, *, overwrite: bool = False) -> None:
+    """Write every value, so that the file means the same if a default changes."""
+    path = Path(path)
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists: choose another name, or ask to overwrite it.")
+    unused = {
+        driver
+        for driver in ("simulator", "zurich", "visa")
+        if driver != settings.instrument.driver and getattr(settings, driver) == getattr(Settings(), driver)
+    }
+    text = tomli_w.dumps(settings.model_dump(mode="json", exclude_none=True, exclude=unused))
+    # A full disk or a crash must not cost the file that is being replaced.
+    draft = path.with_name(f"{path.name}.part")
+    try:
+        try:
+            draft.write_text(text, encoding="utf-8")
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
+
+
+def preset_names() -> list[str]:
+    return sorted(entry.name.removesuffix(".toml") for entry in _PRESETS.iterdir())
+
+
+def load_preset(name: str) -> Settings:
+    """One of the simulated rigs that ship with NEMScope."""
+    if name not in preset_names():
+        raise InputError(f"There is no preset {name!r}: choose from {', '.join(preset_names())}.")
+    with as_file(_PRESETS / f"{name}.toml") as path:
+        return load_settings(path)

@@ -1,0 +1,133 @@
+"""The one door through which a frequency or an amplitude reaches an instrument."""
+
+import math
+from collections.abc import Sequence
+from typing import Self
+
+from pydantic import model_validator
+
+from akfcore.errors import InputError
+from akfcore.params import Params, setting
+from drivers.lockin import Channel, InstrumentError, InstrumentState, LockIn
+
+
+class Limits(Params):
+    """What one mode's drive may never exceed."""
+
+    frequency_min_hz: float | None = setting(
+        None,
+        label="Lowest drive",
+        unit="Hz",
+        group="Limits",
+        blank="no limit",
+        gt=0,
+        help="Neither the loop, a sweep nor a typed value takes the drive below this.",
+    )
+    frequency_max_hz: float | None = setting(
+        None,
+        label="Highest drive",
+        unit="Hz",
+        group="Limits",
+        blank="no limit",
+        gt=0,
+        help="Neither the loop, a sweep nor a typed value takes the drive above this.",
+    )
+    amplitude_max_v: float | None = setting(
+        None,
+        label="Amplitude limit",
+        unit="V",
+        group="Limits",
+        blank="as found",
+        ge=0,
+        help="Largest drive amplitude. If blank, the amplitude that the instrument had on connecting.",
+    )
+
+    @model_validator(mode="after")
+    def _range_is_ordered(self) -> Self:
+        low_hz, high_hz = self.range_hz
+        if low_hz >= high_hz:
+            raise InputError(
+                f"frequency_min_hz ({low_hz:.12g}) must be below frequency_max_hz ({high_hz:.12g})."
+            )
+        return self
+
+    @property
+    def range_hz(self) -> tuple[float, float]:
+        return self.frequency_min_hz or 0.0, self.frequency_max_hz or math.inf
+
+    def check_frequency(self, frequency_hz: float) -> None:
+        low_hz, high_hz = self.range_hz
+        if not (0 < frequency_hz < math.inf and low_hz <= frequency_hz <= high_hz):
+            raise InputError(
+                f"A drive of {frequency_hz:.12g} Hz is outside the limits, "
+                f"{low_hz:.12g} to {high_hz:.12g} Hz: change it or the limits."
+            )
+
+    def check_amplitude(self, amplitude_v: float, found_v: float = math.inf) -> None:
+        limit_v = found_v if self.amplitude_max_v is None else self.amplitude_max_v
+        if not 0 <= amplitude_v <= limit_v:
+            raise InputError(
+                f"A drive amplitude of {amplitude_v:g} V is outside the limits, 0 to {limit_v:g} V: "
+                "lower it, or raise the amplitude limit (amplitude_max_v)."
+            )
+
+
+class Guard:
+    """Checks each write against the limits. `found` is the instrument's state on connecting."""
+
+    def __init__(self, lockin: LockIn, limits: Sequence[Limits], found: InstrumentState) -> None:
+        self.limits = limits
+        self._lockin = lockin
+        self._found_v = [channel.amplitude_v for channel in found.channels]
+
+    def set_frequency(self, mode: int, frequency_hz: float, now: Channel) -> float:
+        """Move a drive from its present state, and return the frequency read back."""
+        if not now.steerable:
+            raise InputError(
+                f"The oscillator of mode {mode + 1} follows an external reference, a PID or a PLL: "
+                "switch that off on the instrument to set its frequency."
+            )
+        limits = self.limits[mode]
+        limits.check_frequency(frequency_hz)
+        low_hz, high_hz = limits.range_hz
+        actual_hz = self._lockin.set_frequency(mode, _inside(frequency_hz, low_hz, high_hz, now))
+        if not low_hz <= actual_hz <= high_hz:
+            if low_hz <= now.frequency_hz <= high_hz:
+                self._lockin.set_frequency(mode, now.frequency_hz)
+            raise InstrumentError(
+                f"Asked for {frequency_hz:.12g} Hz, the instrument set {actual_hz:.12g} Hz, "
+                "outside the limits. Check its frequency resolution and units."
+            )
+        return actual_hz
+
+    def check_amplitude(self, mode: int, amplitude_v: float, limits: Limits | None = None) -> None:
+        (limits or self.limits[mode]).check_amplitude(amplitude_v, self._found_v[mode])
+
+    def set_amplitude(self, mode: int, amplitude_v: float) -> float:
+        self.check_amplitude(mode, amplitude_v)
+        return self._lockin.set_amplitude(mode, amplitude_v)
+
+    def set_output(self, on: bool, now: InstrumentState) -> None:
+        """Off is never refused. On is, if it would drive the device outside the limits."""
+        if on:
+            for limits, channel in zip(self.limits, now.channels, strict=True):
+                limits.check_frequency(channel.frequency_hz)
+                limits.check_amplitude(channel.amplitude_v)
+        self._lockin.set_output(on)
+
+
+def _inside(frequency_hz: float, low_hz: float, high_hz: float, now: Channel) -> float:
+    """The nearest request that the oscillator cannot round to beyond a limit."""
+    step_hz = now.frequency_step_hz
+    if step_hz <= 0:
+        return frequency_hz
+    # An oscillator with a fixed number of digits is ten times as coarse in each higher decade.
+    decades = math.floor(math.log10(frequency_hz)) - math.floor(math.log10(max(now.frequency_hz, step_hz)))
+    for grid_hz in (step_hz * 10 ** max(decades, 0), step_hz):
+        lowest_hz = math.ceil(low_hz / grid_hz) * grid_hz
+        highest_hz = math.floor(high_hz / grid_hz) * grid_hz if math.isfinite(high_hz) else high_hz
+        if lowest_hz <= highest_hz:
+            return min(max(frequency_hz, lowest_hz, low_hz), highest_hz, high_hz)
+    raise InputError(
+        f"The oscillator's steps of {step_hz:g} Hz leave no frequency between the limits: widen them."
+    )

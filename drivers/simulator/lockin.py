@@ -1,0 +1,117 @@
+"""The simulated rig behind the lock-in contract."""
+
+import math
+import time
+from dataclasses import replace
+
+from akfcore.block import Block
+from akfcore.errors import InputError
+from drivers.lockin import Channel, InstrumentError, InstrumentState
+from drivers.simulator.config import Simulation
+from drivers.simulator.particles import Landing
+from drivers.simulator.rig import SimulatedRig
+
+_BUFFER_S = 2.0
+_HIGHEST_RATE_HZ = 20e6
+
+
+class SimulatedLockIn:
+    """With `realtime` it follows the clock, and loses samples if left unread for over two seconds.
+
+    Otherwise each read returns its samples at once, and a seed gives the same run every time.
+    """
+
+    def __init__(self, config: Simulation, *, realtime: bool = True) -> None:
+        self.rig = SimulatedRig(config)
+        self._config = config
+        self._realtime = realtime
+        self._frequencies_hz = [mode.f0_hz for mode in config.modes]
+        self._started_at: float | None = None
+        self._origin_s = 0.0
+        self._landings_told = 0
+
+    def connect(self) -> InstrumentState:
+        return self.state()
+
+    def state(self) -> InstrumentState:
+        channels = tuple(
+            Channel(frequency_hz, mode.drive_amplitude_v, mode.config.order, mode.config.tc_s)
+            for frequency_hz, mode in zip(self._frequencies_hz, self.rig.modes, strict=True)
+        )
+        return InstrumentState("Simulator", self.rig.config.sample_rate_hz, channels, self.rig.output_on)
+
+    def set_sample_rate(self, rate_hz: float) -> float:
+        if not 0 < rate_hz <= _HIGHEST_RATE_HZ:
+            raise InstrumentError(f"The simulator cannot run at {rate_hz:g} Sa/s: its top rate is 20 MSa/s.")
+        self.rig.reconfigure(self.rig.config.replace(sample_rate_hz=rate_hz))
+        return rate_hz
+
+    def set_filter(self, mode: int, order: int, tc_s: float) -> tuple[int, float]:
+        try:
+            self.rig.set_filter(mode, order, tc_s)
+        except InputError as error:
+            raise InstrumentError(str(error)) from None
+        return order, self.rig.modes[mode].config.tc_s
+
+    def set_frequency(self, mode: int, frequency_hz: float) -> float:
+        if not 0 < frequency_hz < math.inf:
+            raise InstrumentError(f"The drive cannot be {frequency_hz:g} Hz: give a positive frequency.")
+        self.rig.set_drive(mode, frequency_hz)
+        self._frequencies_hz[mode] = frequency_hz
+        return frequency_hz
+
+    def set_amplitude(self, mode: int, amplitude_v: float) -> float:
+        if not 0 <= amplitude_v < math.inf:
+            raise InstrumentError(f"The amplitude cannot be {amplitude_v:g} V: give zero or more.")
+        self.rig.modes[mode].drive_amplitude_v = amplitude_v
+        return amplitude_v
+
+    def set_output(self, on: bool) -> None:
+        self.rig.output_on = on
+
+    def start(self) -> None:
+        # Load the kernel before the clock runs, or the first read would overflow.
+        SimulatedRig(self._config).advance(1)
+        self._origin_s, self._started_at = self.rig.time_s, time.perf_counter()
+
+    def read_block(self, duration_s: float) -> Block:
+        if self._started_at is None:
+            raise InstrumentError("The simulator is not streaming: start it first.")
+        rate_hz = self.rig.config.sample_rate_hz
+        samples, lost = max(round(duration_s * rate_hz), 1), 0
+        if self._realtime:
+            ahead_s = self.rig.time_s - self._origin_s - (time.perf_counter() - self._started_at)
+            time.sleep(min(max(ahead_s + duration_s, 0), duration_s))
+            due_s = time.perf_counter() - self._started_at - (self.rig.time_s - self._origin_s)
+            samples = min(int(due_s * rate_hz), math.ceil(_BUFFER_S * rate_hz))
+            lost = max(int(due_s * rate_hz) - samples, 0)
+            # The device lives on through an overflow, but a computer that slept must not replay the night.
+            lived = min(lost, samples)
+            self.rig.advance(lived)
+            self._origin_s -= (lost - lived) / rate_hz
+        block = self.rig.advance(samples)
+        return replace(block, time_s=block.time_s - self._origin_s, lost=lost)
+
+    def stop(self) -> None:
+        self._started_at = None
+
+    def close(self) -> None:
+        self.stop()
+
+    def reconfigure(self, config: Simulation) -> None:
+        """Change the true values. A rate or filter set through the contract stays, unless changed here."""
+        old, now, self._config = self._config, self.rig.config, config
+        if config.sample_rate_hz == old.sample_rate_hz:
+            config = config.replace(sample_rate_hz=now.sample_rate_hz)
+        modes = [
+            new.replace(order=kept.order, tc_s=kept.tc_s)
+            if (new.order, new.tc_s) == (was.order, was.tc_s)
+            else new
+            for new, was, kept in zip(config.modes, old.modes, now.modes, strict=True)
+        ]
+        self.rig.reconfigure(config.replace(modes=modes))
+
+    def new_landings(self) -> list[Landing]:
+        """The truth about the landings since the last call, on the stream's time."""
+        new, self._landings_told = self.rig.landings[self._landings_told :], len(self.rig.landings)
+        return [replace(landing, time_s=landing.time_s - self._origin_s) for landing in new]
