@@ -1,0 +1,150 @@
+"""`nemscope run`: the engine with no window."""
+
+import signal
+import sys
+import time
+from collections.abc import Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from rich.progress import BarColumn, Progress, TextColumn
+
+from akfcore.errors import InputError
+from akfcore.mass import mass_warnings, weigh_all
+from akfcore.tracking import is_compiled
+from app.cli.mass_options import MassOptions, with_mass_options
+from app.cli.output import JsonOption, console, print_json, warn
+from app.engine import Engine, Snapshot
+from app.report import Report
+from app.settings import Settings, load_preset, load_settings, preset_names
+
+_POLL_S = 0.05
+
+
+@with_mass_options
+def command(
+    masses: MassOptions,
+    preset: Annotated[
+        str | None, typer.Option(metavar="NAME", help=f"A simulated rig: {', '.join(preset_names())}.")
+    ] = None,
+    config: Annotated[Path | None, typer.Option(metavar="RIG.toml", help="The settings of your rig.")] = None,
+    seconds: Annotated[
+        float | None, typer.Option(metavar="N", help="Seconds of signal. Without it, run until Ctrl-C.")
+    ] = None,
+    seed: Annotated[int | None, typer.Option(metavar="N", help="Make a simulated run repeatable.")] = None,
+    realtime: Annotated[bool, typer.Option("--realtime", help="Pace the simulator by the clock.")] = False,
+    out: Annotated[Path | None, typer.Option(metavar="RUN.h5", help="Record to this file.")] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace files that exist.")] = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Track, steer and record with no window. The exit status is 1 if a fault interfered with the run."""
+    settings = _settings(preset, config, seed)
+    settings = settings.replace(device=masses.device(settings.device))
+    masses.check(overwrite, [config, out])
+    if out and config and out.resolve() == config.resolve():
+        raise InputError(f"{out} holds the settings: give the recording a file of its own.")
+    simulated = settings.instrument.driver == "simulator"
+    with _catching_stop_signals() as stops:
+        with Engine(settings, realtime=realtime or not simulated, keep_history=False) as engine:
+            if out:
+                engine.record(out, overwrite=overwrite).result()
+            if not is_compiled():
+                print("Compiling the filter, which happens only once.", file=sys.stderr)
+            warnings = _follow(engine, engine.start(seconds), seconds, stops)
+        snapshot, events = engine.snapshot, engine.events.all()
+        device = settings.device
+        try:
+            device = masses.calibrated(device, events)
+        except InputError as error:
+            # A night's events must not be lost to a calibration that failed.
+            late = [str(error)]
+        else:
+            late = []
+        particles = weigh_all(events, device)
+        late += mass_warnings(particles, device)
+        warn(late)
+        report = Report(
+            round(snapshot.time_s, 9),
+            snapshot.samples,
+            snapshot.lost_samples,
+            warnings + late,
+            particles,
+            engine.true_events,
+        )
+        if as_json:
+            print_json(report.to_json() | masses.summary(particles, device))
+        else:
+            report.print()
+            masses.print_summary(particles, device)
+        masses.export(particles)
+    if snapshot.error:
+        raise typer.Exit(1)
+
+
+def _settings(preset: str | None, config: Path | None, seed: int | None) -> Settings:
+    if preset is not None and config is None:
+        settings = load_preset(preset)
+    elif config is not None and preset is None:
+        settings = load_settings(config)
+    else:
+        raise InputError(
+            f"Give either --config RIG.toml, or --preset with one of {', '.join(preset_names())}."
+        )
+    if seed is None:
+        return settings
+    if settings.instrument.driver != "simulator":
+        raise InputError("--seed is for the simulator only: leave it out.")
+    return settings.replace(simulator=settings.simulator.replace(seed=seed))
+
+
+@contextmanager
+def _catching_stop_signals() -> Iterator[list[int]]:
+    """Ctrl-C or a polite kill is only noted, so that it cannot land in the middle of closing a file."""
+    caught: list[int] = []
+
+    def note(number: int, _: object) -> None:
+        if caught:
+            signal.signal(number, signal.SIG_DFL)  # whoever insists a third time means it
+        caught.append(number)
+
+    names = ("SIGINT", "SIGTERM", "SIGBREAK")
+    before = {n: signal.signal(n, note) for name in names if (n := getattr(signal, name, None))}
+    try:
+        yield caught
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _follow(engine: Engine, started: Future[None], seconds: float | None, stops: list[int]) -> list[str]:
+    """Show the run until it ends, and return its warnings."""
+    warnings: list[str] = []
+    told = 0
+
+    def tell(snapshot: Snapshot) -> None:
+        nonlocal told
+        for message in snapshot.messages:
+            if message.number > told and message.level in ("warning", "error"):
+                warnings.append(message.text)
+                print(f"{message.level.title()} at {message.time_s:.1f} s: {message.text}", file=sys.stderr)
+            told = max(told, message.number)
+
+    while not (started.done() or stops):
+        time.sleep(_POLL_S)
+    if started.done():
+        started.result()
+    screen = console(stderr=True)
+    columns = BarColumn(), TextColumn("{task.description}", markup=False)
+    with Progress(*columns, console=screen, transient=True, disable=not screen.is_terminal) as progress:
+        bar = progress.add_task("", total=seconds)
+        while (snapshot := engine.snapshot).running and not stops:
+            tell(snapshot)
+            state = f"{snapshot.phase}, {len(engine.events)} events, loop {'/'.join(snapshot.loops)}"
+            progress.update(bar, completed=snapshot.time_s, description=f"{snapshot.time_s:.1f} s, {state}")
+            time.sleep(_POLL_S)
+    engine.stop().result()
+    tell(engine.snapshot)
+    return warnings

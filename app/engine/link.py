@@ -1,0 +1,203 @@
+"""The engine's hold on one instrument: guarded writes, one time base, and reconnection."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+from akfcore.block import Block
+from akfcore.errors import InputError
+from app.settings import Settings
+from drivers.guard import Guard
+from drivers.lockin import ConnectionLostError, InstrumentError, InstrumentState, LockIn
+from drivers.simulator.lockin import SimulatedLockIn
+from drivers.simulator.particles import Landing
+
+_REFRESH_S = 2.0
+_SILENCE_S = 1.0
+_SILENCES_UNTIL_DROPPED = 10
+_FIRST_RETRY_S, _LONGEST_RETRY_S = 0.25, 30.0
+
+
+def make_lockin(settings: Settings, realtime: bool) -> LockIn:
+    modes = len(settings.modes)
+    if settings.instrument.driver == "zurich":
+        from drivers.zurich.lockin import ZurichLockIn
+
+        return ZurichLockIn(settings.zurich, modes)
+    if settings.instrument.driver == "visa":
+        from drivers.visa.lockin import VisaLockIn
+
+        return VisaLockIn(settings.visa, modes)
+    return SimulatedLockIn(settings.simulator, realtime=realtime)
+
+
+class Link:
+    """Time goes on across stops and reconnections, with a gap as long as the clock says."""
+
+    def __init__(self, lockin: LockIn) -> None:
+        self.simulator = lockin if isinstance(lockin, SimulatedLockIn) else None
+        self.landings: list[Landing] = []
+        self.known: InstrumentState | None = None
+        self.streaming = self.down = self.silent = False
+        self.recordable = True
+        self.time_s = 0.0
+        self._lockin = lockin
+        self._offset_s: float | None = 0.0
+        self._heard_at = self._started_at = self._refreshed_at = self._retry_at = -math.inf
+        self._retry_s = _FIRST_RETRY_S
+        self._off_is_owed = self._outage = False
+
+    @property
+    def state(self) -> InstrumentState:
+        if self.known is None:
+            raise InputError("No instrument is connected: connect first.")
+        return self.known
+
+    @property
+    def guard(self) -> Guard:
+        self._require()
+        return self._guard
+
+    @property
+    def quiet_s(self) -> float:
+        """How long it is since the last sample, or since the start."""
+        return time.monotonic() - max(self._heard_at, self._started_at)
+
+    def connect(self, settings: Settings) -> None:
+        try:
+            state = self._lockin.connect()
+            if len(state.channels) != len(settings.modes):
+                raise InputError(
+                    f"{state.identity} has {len(state.channels)} mode(s) and the settings have "
+                    f"{len(settings.modes)}: give both the same number."
+                )
+        except Exception:
+            self._lockin.close()
+            raise
+        self.known, self._guard = state, Guard(self._lockin, settings.modes, state)
+
+    def start(self) -> None:
+        self._require()
+        self._start_stream()
+        self.streaming, self._started_at = True, time.monotonic()
+
+    def stop(self) -> None:
+        self.streaming = self.silent = self._outage = False
+        if not self.down:
+            self._lockin.stop()
+
+    def close(self) -> None:
+        self._lockin.close()
+        self.known, self.down = None, False
+
+    def drop(self) -> None:
+        """Give the connection up, and plan the next attempt."""
+        self._lockin.close()
+        self.down, self._outage = True, self.streaming
+        self._retry_at = time.monotonic() + self._retry_s
+        self._retry_s = min(2 * self._retry_s, _LONGEST_RETRY_S)
+
+    def retry(self) -> bool:
+        """Connect again if an attempt is due, and say whether that worked."""
+        if time.monotonic() < self._retry_at:
+            return False
+        try:
+            self.known, self.down = self._lockin.connect(), False
+            if self._off_is_owed:
+                self.set_output(False)
+            if self.streaming:
+                self._start_stream()
+        except InstrumentError:
+            self.drop()
+        return not self.down
+
+    def read(self, duration_s: float) -> Block:
+        block = self._lockin.read_block(duration_s)
+        now, rate_hz = time.monotonic(), self.state.sample_rate_hz
+        if not len(block):
+            quiet = (now - max(self._heard_at, self._stream_at)) / max(_SILENCE_S, 10 / rate_hz)
+            self.silent |= quiet > 1
+            if quiet > _SILENCES_UNTIL_DROPPED:
+                raise ConnectionLostError("The instrument has stopped sending samples.")
+            return block
+        lost, self.recordable = block.lost, block.kind == "iq"
+        if self._offset_s is None:
+            # The simulated device stands still while it is not streaming.
+            gap_s = 0.0 if self.simulator else now - self._heard_at - (block.time_s[-1] - block.time_s[0])
+            missed = max(round(gap_s * rate_hz) - 1, 0)
+            self._offset_s = self.time_s + (missed + 1) / rate_hz - block.time_s[0]
+            lost += missed if self._outage else 0
+        if self._offset_s or lost:
+            block = replace(block, time_s=block.time_s + self._offset_s, lost=lost)
+        for landing in self.simulator.new_landings() if self.simulator else ():
+            self.landings.append(replace(landing, time_s=landing.time_s + self._offset_s))
+        self.time_s, self._heard_at, self._retry_s = float(block.time_s[-1]), now, _FIRST_RETRY_S
+        self.silent = self._outage = False
+        return block
+
+    def refresh(self, *, if_due: bool = False) -> None:
+        """Read the state again: users turn knobs, and some instruments change their own settings."""
+        if not if_due or time.monotonic() > self._refreshed_at + _REFRESH_S:
+            self._refreshed_at = time.monotonic()
+            self.known = self._lockin.state()
+
+    def set_frequency(self, mode: int, frequency_hz: float) -> float:
+        channels = list(self.state.channels)
+        actual_hz = self.guard.set_frequency(mode, frequency_hz, channels[mode])
+        channels[mode] = replace(channels[mode], frequency_hz=actual_hz)
+        self.known = replace(self.state, channels=tuple(channels))
+        return actual_hz
+
+    def set_output(self, on: bool) -> None:
+        self._off_is_owed = not on and self.known is not None
+        guard = self.guard
+        if on:
+            self.refresh()
+        guard.set_output(on, self.state)
+        self._off_is_owed = False
+        self.refresh()
+
+    def write_settings(self, old: Settings | None, new: Settings) -> None:
+        """Write what differs, or with no `old` all that is asked for. A blank value asks for nothing."""
+        writes: list[Callable[[], object]] = []
+        rate_hz = new.instrument.sample_rate_hz
+        if rate_hz and not (old and old.instrument.sample_rate_hz == rate_hz):
+            writes.append(partial(self._lockin.set_sample_rate, rate_hz))
+        for mode, now in enumerate(new.modes):
+            was = old.modes[mode] if old else None
+            if (now.order, now.tc_s) != (was.order, was.tc_s) if was else new.instrument.write_filter:
+                writes.append(partial(self._lockin.set_filter, mode, now.order, now.tc_s))
+            if now.drive_amplitude_v and not (was and was.drive_amplitude_v == now.drive_amplitude_v):
+                self._guard.check_amplitude(mode, now.drive_amplitude_v, now)
+                writes.append(partial(self._guard.set_amplitude, mode, now.drive_amplitude_v))
+            if now.drive_hz and not (was and was.drive_hz == now.drive_hz):
+                writes.append(partial(self.set_frequency, mode, now.drive_hz))
+        if writes:
+            self._require()
+        before, self._guard.limits = self._guard.limits, new.modes
+        try:
+            for write in writes:
+                write()
+        except Exception:
+            self._guard.limits = before
+            raise
+        if writes:
+            self.refresh()
+
+    def drop_particle(self) -> None:
+        if self.simulator is None:
+            raise InputError("Only the simulator can drop a particle.")
+        self.simulator.rig.land()
+
+    def _start_stream(self) -> None:
+        self._lockin.start()
+        self._stream_at = time.monotonic()
+        if math.isfinite(self._heard_at):
+            self._offset_s = None
+
+    def _require(self) -> None:
+        if self.state and self.down:
+            owed = " The output will be switched off as soon as it is back." if self._off_is_owed else ""
+            raise InstrumentError(f"The link to the instrument is down.{owed}")

@@ -1,0 +1,107 @@
+"""Bounded storage of a stream at every scale of time."""
+
+import bisect
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+Rows = NDArray[np.float64]
+Allocate = Callable[[tuple[int, int]], Rows]
+
+_FACTOR = 4
+_FEWEST_ROWS = 1 << 14
+
+
+class _Ring:
+    """The latest rows of a stream, addressed by their number in it. Column 0 is time."""
+
+    def __init__(self, rows: Rows) -> None:
+        self._rows = rows
+        self.end = 0
+
+    @property
+    def start(self) -> int:
+        return max(self.end - len(self._rows), 0)
+
+    def append(self, rows: Rows) -> None:
+        at = self.end % len(self._rows)
+        fits = min(len(rows), len(self._rows) - at)
+        self._rows[at : at + fits], self._rows[: len(rows) - fits] = rows[:fits], rows[fits:]
+        self.end += len(rows)
+
+    def take(self, start: int, end: int) -> Rows:
+        """The result may be a view, which is valid until the next append."""
+        at = start % len(self._rows)
+        rows = self._rows[at : at + end - start]
+        return rows if len(rows) == end - start else np.vstack([rows, self._rows[: end - start - len(rows)]])
+
+    def time_s(self, row: int) -> float:
+        return float(self._rows[row % len(self._rows), 0])
+
+    def find(self, time_s: float) -> int:
+        """The first row later than a time."""
+        return bisect.bisect(range(self.end), time_s, lo=self.start, key=self.time_s)
+
+
+class Pyramid:
+    """Level n holds bins of 4ⁿ samples in a ring, so that coarse levels reach far back.
+
+    A sample is a row of `width` values, time first. A bin is a row of their minima, then their negated
+    maxima, then the means of the last `averaged` values.
+    """
+
+    def __init__(self, width: int, averaged: int, samples: int, allocate: Allocate) -> None:
+        self._width, self._averaged, self._samples, self._allocate = width, averaged, samples, allocate
+        self._levels = [_Ring(allocate((max(samples, _FEWEST_ROWS), width)))]
+
+    @property
+    def span_s(self) -> tuple[float, float] | None:
+        samples = self._levels[0]
+        return (self._levels[-1].time_s(0), samples.time_s(samples.end - 1)) if samples.end else None
+
+    def append(self, samples: Rows) -> None:
+        for at in range(0, len(samples), _FEWEST_ROWS // 2):
+            self._levels[0].append(samples[at : at + _FEWEST_ROWS // 2])
+            self._pool()
+
+    def select(self, start_s: float, end_s: float, most: int) -> tuple[int, int, Rows]:
+        """The finest level that has a range in about `most` rows, the number of the first, and the rows.
+
+        They reach one row beyond each end. Level 0 gives samples and the others give bins.
+        """
+        for level, ring in enumerate(self._levels):  # noqa: B007
+            first, end = max(ring.find(start_s) - 1, ring.start), min(ring.find(end_s) + 1, ring.end)
+            if end - first <= most and (not ring.start or ring.time_s(ring.start) <= start_s):
+                break
+        return level, first, ring.take(first, end)
+
+    def tail(self, level: int) -> Rows:
+        """As bins, the latest samples, which a level does not hold yet."""
+        rings = self._levels
+        parts = [
+            self._as_bins(n, rings[n].take(rings[n + 1].end * _FACTOR, rings[n].end)) for n in range(level)
+        ]
+        return np.vstack(parts[::-1])
+
+    def _as_bins(self, level: int, rows: Rows) -> Rows:
+        return rows if level else np.hstack([rows, -rows, rows[:, -self._averaged :]])
+
+    def _pool(self) -> None:
+        extremes = 2 * self._width
+        for level, ring in enumerate(self._levels):
+            if level + 1 == len(self._levels):
+                if ring.end < 16 * _FACTOR:
+                    return
+                bins = max(self._samples // _FACTOR ** (level + 1) + 1, _FEWEST_ROWS)
+                self._levels.append(_Ring(self._allocate((bins, extremes + self._averaged))))
+            above = self._levels[level + 1]
+            start, end = above.end * _FACTOR, ring.end - ring.end % _FACTOR
+            if start == end:
+                return
+            rows = self._as_bins(level, ring.take(start, end))
+            first, second, third, fourth = (rows[n::_FACTOR] for n in range(_FACTOR))
+            pooled = np.fmin(np.fmin(first, second), np.fmin(third, fourth))
+            means = rows[:, extremes:]
+            pooled[:, extremes:] = sum(means[n::_FACTOR] for n in range(_FACTOR)) / _FACTOR
+            above.append(pooled)

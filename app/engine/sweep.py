@@ -1,0 +1,103 @@
+"""Stepping one drive through a range, fed by the stream."""
+
+import math
+from collections import deque
+from concurrent.futures import Future
+
+import numpy as np
+
+from akfcore.block import Block
+from akfcore.errors import InputError
+from app.engine.link import Link
+from app.engine.snapshot import SweepData
+from app.settings import DrivenMode
+from drivers.lockin import InstrumentError
+
+_MOST_POINTS = 100_000
+_LONGEST_LATENCY_S = 5.0
+
+
+def settling_s(mode: DrivenMode, tau_s: float | None = None) -> float:
+    """Time for a step to fade below 1/2000, in the resonator and then in the demodulator."""
+    if tau_s is None:
+        tau_s = 0.0 if mode.calibration == "none" else mode.tau_s
+    return 8 * tau_s + (7 + 2 * mode.order) * mode.tc_s * bool(mode.order)
+
+
+class Sweep:
+    """Each point's wait starts when the samples show its frequency, however late the write lands."""
+
+    def __init__(
+        self,
+        link: Link,
+        index: int,
+        mode: DrivenMode,
+        range_hz: tuple[float, float],
+        points: int,
+        settle_s: float | None,
+    ) -> None:
+        for frequency_hz in range_hz:
+            mode.check_frequency(frequency_hz)
+        if range_hz[0] == range_hz[1] or not 2 <= points <= _MOST_POINTS:
+            raise InputError(f"A sweep needs two different ends, and from 2 to {_MOST_POINTS} points.")
+        if settle_s is not None and not 0 <= settle_s < math.inf:
+            raise InputError(f"A sweep cannot wait {settle_s} s at each point: give zero or more.")
+        step_hz = abs(range_hz[1] - range_hz[0]) / (points - 1)
+        # Of an unknown resonance, assume the narrowest that these steps can resolve.
+        tau_s = 1 / (math.tau * step_hz) if mode.calibration == "none" else None
+        self._settle_s = settling_s(mode, tau_s) if settle_s is None else settle_s
+        self._tolerance_hz = step_hz / 4
+        self._link, self._index, self._points = link, index, points
+        self._home_hz = link.state.channels[index].frequency_hz
+        self._plan = deque(np.linspace(*range_hz, points).tolist())
+        self._at_hz = self._asked_s = self._settled_s = math.nan
+        self._sum_v, self._count, self._overloaded = 0j, 0, False
+        self.done: Future[SweepData] = Future()
+        self.data = SweepData(index, np.empty(0), np.empty(0, np.complex128), overloaded=False)
+        self._move()
+
+    @property
+    def progress(self) -> float:
+        return 1 - (len(self._plan) + 1) / self._points
+
+    def add(self, block: Block) -> bool:
+        """Take in a block, and say whether the last point has been measured."""
+        index, time_s = self._index, block.time_s
+        arrived = np.abs(block.drive_hz[index] - self._at_hz) <= self._tolerance_hz
+        if self._settled_s == math.inf:
+            if arrived.any():
+                self._settled_s = time_s[arrived.argmax()] + self._settle_s
+            elif time_s[0] > self._asked_s + _LONGEST_LATENCY_S:
+                raise InstrumentError(
+                    f"The drive never reached {self._at_hz:.12g} Hz, so the sweep has ended."
+                )
+        good = arrived & (time_s >= self._settled_s) & np.isfinite(block.signal[index])
+        self._sum_v += block.signal[index, good].sum()
+        self._count += int(good.sum())
+        self._overloaded |= bool(block.overload[index, good].any())
+        if not self._count or time_s[-1] < self._settled_s + max(self._settle_s / 4, 2e-3):
+            return False
+        self.data = SweepData(
+            index,
+            np.append(self.data.frequency_hz, self._at_hz),
+            np.append(self.data.signal_v, self._sum_v / self._count),
+            self.data.overloaded or self._overloaded,
+        )
+        return not self._move()
+
+    def restore(self) -> None:
+        """Put the drive back, or as near as the limits allow."""
+        low_hz, high_hz = self._link.guard.limits[self._index].range_hz
+        if self._home_hz > 0:
+            self._link.set_frequency(self._index, min(max(self._home_hz, low_hz), high_hz))
+
+    def _move(self) -> bool:
+        """Go to the next point that the oscillator can tell from this one, if there is one."""
+        last_hz = self._at_hz
+        while self._plan:
+            self._at_hz = self._link.set_frequency(self._index, self._plan.popleft())
+            if self._at_hz != last_hz:
+                self._asked_s, self._settled_s = self._link.time_s, math.inf
+                self._sum_v, self._count, self._overloaded = 0j, 0, False
+                return True
+        return False
