@@ -35,7 +35,7 @@ class SweepData:
     mode: int
     frequency_hz: NDArray[np.float64]
     signal_v: NDArray[np.complex128]
-    overloaded: bool
+    overload: NDArray[np.bool_]
 
 
 @dataclass(frozen=True)

@@ -53,7 +53,7 @@ class Sweep:
         self._at_hz = self._asked_s = self._settled_s = math.nan
         self._sum_v, self._count, self._overloaded = 0j, 0, False
         self.done: Future[SweepData] = Future()
-        self.data = SweepData(index, np.empty(0), np.empty(0, np.complex128), overloaded=False)
+        self.data = SweepData(index, np.empty(0), np.empty(0, np.complex128), np.empty(0, np.bool_))
         self._move()
 
     @property
@@ -81,7 +81,7 @@ class Sweep:
             index,
             np.append(self.data.frequency_hz, self._at_hz),
             np.append(self.data.signal_v, self._sum_v / self._count),
-            self.data.overloaded or self._overloaded,
+            np.append(self.data.overload, self._overloaded),
         )
         return not self._move()
 
