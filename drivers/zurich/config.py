@@ -19,7 +19,7 @@ class ZurichChannel(Params):
         blank="automatic",
         ge=0,
         le=7,
-        help="The n of demods/n, counted from 0. Its oscillator is the one that is steered.",
+        help="The n of demods/n, counted from 0.",
     )
     output: int | None = setting(
         None, label="Signal output", blank="automatic", ge=0, le=1, help="The n of sigouts/n, counted from 0."
@@ -30,7 +30,7 @@ class ZurichChannel(Params):
         blank="automatic",
         ge=0,
         le=7,
-        help="The m of sigouts/n/amplitudes/m, counted from 0.",
+        help="The m of sigouts/n/amplitudes/m, counted from 0. Its oscillator is the one that is steered.",
     )
 
 
