@@ -15,18 +15,23 @@ class ZurichChannel(Params):
 
     demodulator: int | None = setting(
         None,
-        label="Demodulator",
+        label="Demodulator, from 0",
         blank="automatic",
         ge=0,
         le=7,
         help="The n of demods/n, counted from 0.",
     )
     output: int | None = setting(
-        None, label="Signal output", blank="automatic", ge=0, le=1, help="The n of sigouts/n, counted from 0."
+        None,
+        label="Output, from 0",
+        blank="automatic",
+        ge=0,
+        le=1,
+        help="The n of sigouts/n, counted from 0.",
     )
     mixer: int | None = setting(
         None,
-        label="Output amplitude",
+        label="Mixer, from 0",
         blank="automatic",
         ge=0,
         le=7,
