@@ -35,6 +35,7 @@ class Trace:
         if self.modes > MAX_MODES:
             raise layout.error(f"it holds {self.modes} modes, and the limit is {MAX_MODES}: skip the others")
         self.kind, self._frequencies, self._keys = self._choose_signals()
+        self.holds_shifts = ("shift",) in self._frequencies
         self._clock = self._choose_clock()
         self._origin, self._scale = 0.0, 1.0
         self.sample_rate_hz = self._measure_rate(rate_hz) if self._clock else self._require_rate(rate_hz)

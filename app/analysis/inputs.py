@@ -1,0 +1,246 @@
+"""A recording or a trace, with all that is needed to track it."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from itertools import groupby
+from pathlib import Path
+
+import numpy as np
+
+from akfcore.block import Block, Kind
+from akfcore.errors import InputError
+from akfcore.results import Update
+from akfcore.tracking import LogNoise, calibrate_from_start, check_q, learn_log_noise, learn_noise
+from app.analysis.options import Changes, Options
+from app.pipeline import Pipeline, Setup
+from app.recording import Note, Recording, is_recording
+from app.settings import UNKNOWN_MODE, DrivenMode, Settings
+from drivers.files import LayoutError, Trace
+
+_LEARNING_SAMPLES = 1_000_000
+_STEP_SAMPLES = 1 << 13
+_NOISE = ("s_th_per_hz", "kd", "wander_hz2_per_s")
+
+Step = tuple[Block, Update, Pipeline]
+
+
+class Input(ABC):
+    """An open file. It is never written to, and holds nothing open between calls.
+
+    `settings` are calibrated once the file is open, and have their noise after `learn`. A frequency log
+    has placeholders for modes, and `log_noise`. `offset_hz` is what its readings count from: NaN if they
+    are shifts from an unknown frequency. `progress` is the fraction of the file that has been read.
+    """
+
+    kind: Kind = "iq"
+    settings: Settings
+    sample_rate_hz: float
+
+    def __init__(self, path: Path, options: Options) -> None:
+        self.path = path
+        self.options = options
+        self.log_noise: tuple[LogNoise, ...] = ()
+        self.offset_hz: tuple[float, ...] = ()
+        self.journal: list[Note] = []
+        self.progress = 0.0
+        self._notes: list[str] = []
+
+    @property
+    def notes(self) -> list[str]:
+        """What was assumed or left out. Some are known only once the file has been read to its end."""
+        return list(self._notes)
+
+    @abstractmethod
+    def blocks(self) -> Iterator[Block]:
+        """Every sample, from the start."""
+
+    @abstractmethod
+    def track(self) -> Iterator[Step]:
+        """After `learn`: each block with its result. The last is empty, and finalises the events."""
+
+    def learn(self) -> None:
+        """Fill in the noise that is not stated."""
+        settings = self.settings
+        if self.kind == "frequency":
+            self.log_noise = learn_log_noise(self._sample, self.sample_rate_hz, settings.detector)
+        elif not all(mode.noise_known for mode in settings.modes):
+            modes = learn_noise(self._sample, settings.modes, self.sample_rate_hz, settings.detector)
+            self.settings = settings.replace(modes=modes)
+        vars(self).pop("_sample", None)
+
+    def _learning_blocks(self) -> Iterator[Block]:
+        return self.blocks()
+
+    @cached_property
+    def _sample(self) -> Block:
+        blocks, count = [], 0
+        for block in self._learning_blocks():
+            blocks.append(block[: _LEARNING_SAMPLES - count])
+            count += len(block)
+            if count >= _LEARNING_SAMPLES:
+                break
+        return Block.join(blocks)
+
+    def _require_resonance(self, changes: list[Changes]) -> None:
+        if not all({"f0_hz", "q"} <= stated.keys() for stated in changes):
+            raise LayoutError(
+                f"{self.path.name} holds a lock-in's signal, which needs the resonance and Q: "
+                "give --f0 and --q, or --config."
+            )
+
+    def _calibrate(self, changes: list[Changes]) -> None:
+        """Take the phase and the amplitude that are not stated from the first samples."""
+        modes = list(self.settings.modes)
+        wanted = (
+            {"phase0_deg": "phase", "amplitude_v": "amplitude"}
+            if self.kind == "iq"
+            else {"phase0_deg": "phase"}
+        )
+        for index, (mode, stated) in enumerate(zip(self.settings.modes, changes, strict=True)):
+            missing = [name for name in wanted if name not in stated and mode.calibration != "given"]
+            if missing:
+                found = calibrate_from_start(self._sample, self.settings.modes, self.sample_rate_hz)[index]
+                mode = mode.replace(**{name: getattr(found, name) for name in missing})
+                values = {"phase0_deg": f"{mode.phase0_deg:.2f}°", "amplitude_v": f"{mode.amplitude_v:.5g} V"}
+                self._notes.append(
+                    f"The {' and '.join(f'{wanted[name]} ({values[name]})' for name in missing)} came from "
+                    f"the start of the trace, taking the resonance there to be {mode.f0_hz:.10g} Hz."
+                )
+            modes[index] = mode.replace(calibration="given")
+        self.settings = self.settings.replace(modes=modes)
+
+
+class _TraceInput(Input):
+    def __init__(self, path: Path, options: Options) -> None:
+        super().__init__(path, options)
+        self._trace = trace = Trace(path, options.columns, options.rate_hz)
+        self.kind, self.sample_rate_hz = trace.kind, trace.sample_rate_hz
+        changes = options.mode_changes(trace.modes)
+        self.settings = options.apply(Settings(modes=[UNKNOWN_MODE] * trace.modes))
+        if self.kind == "frequency":
+            self._find_offsets(changes)
+            return
+        self._require_resonance(changes)
+        if any(stated.get("tc_s") and "order" not in stated for stated in changes):
+            raise InputError("A time constant needs the filter's order: give --order too.")
+        self._calibrate(changes)
+
+    @property
+    def notes(self) -> list[str]:
+        return self._trace.notes + self._notes
+
+    def blocks(self) -> Iterator[Block]:
+        for block in self._trace.blocks([mode.f0_hz for mode in self.settings.modes]):
+            self.progress = self._trace.progress
+            yield block
+
+    def learn(self) -> None:
+        sample = self._sample
+        super().learn()
+        if self.kind != "frequency":
+            modes, notes = check_q(sample, self.settings.modes, self.sample_rate_hz, self.settings.detector)
+            self.settings = self.settings.replace(modes=modes)
+            self._notes += notes
+
+    def track(self) -> Iterator[Step]:
+        pipeline = Pipeline(Setup(self.settings, self.sample_rate_hz), self.log_noise)
+        for block in _in_steps(self.blocks()):
+            yield block, self._absolute(pipeline.process(block)), pipeline
+        yield Block.empty(self._trace.modes), self._absolute(pipeline.finish()), pipeline
+
+    def _find_offsets(self, changes: list[Changes]) -> None:
+        """A mass needs the resonance itself, and many a PLL logs only its shift."""
+        offsets_hz = []
+        for readings, stated in zip(self._sample.signal, changes, strict=True):
+            low_hz, f0_hz = np.fmin.reduce(readings), stated.get("f0_hz", math.nan)
+            shifts = self._trace.holds_shifts or low_hz <= 0 or low_hz < f0_hz / 2
+            offsets_hz.append(f0_hz if shifts else 0.0)
+            if any(stated.get(name) is not None for name in _NOISE):
+                self._notes.append(
+                    "A frequency log's noise is always learnt, so the given noise was not used."
+                )
+        self.offset_hz = tuple(offsets_hz)
+
+    def _absolute(self, update: Update) -> Update:
+        if not any(self.offset_hz):
+            return update
+        events = [
+            replace(e, before_hz=tuple(np.add(e.before_hz, self.offset_hz).tolist())) for e in update.events
+        ]
+        return replace(update, events=tuple(events))
+
+
+class _RecordingInput(Input):
+    def __init__(self, path: Path, options: Options) -> None:
+        super().__init__(path, options)
+        self._recording = recording = Recording(path)
+        self.journal = recording.notes
+        self._notes += [
+            f"At {note.time_s:.1f} s in the run: {note.text}"
+            for note in recording.notes
+            if note.level == "error"
+        ]
+        self.sample_rate_hz = recording.sample_rate_hz
+        self.settings = self._stored = options.apply(recording.settings)
+        changes = options.mode_changes(len(self.settings.modes))
+        pairs = zip(self.settings.modes, changes, strict=True)
+        self._require_resonance([stated for mode, stated in pairs if mode.calibration == "none"])
+        self._calibrate(changes)
+
+    def blocks(self) -> Iterator[Block]:
+        count = 0
+        for block in self._recording.blocks():
+            count += len(block)
+            self.progress = count / self._recording.samples
+            yield block
+
+    def track(self) -> Iterator[Step]:
+        count = 0
+        for step in self._recording.replay(self._complete):
+            count += len(step[0])
+            self.progress = count / self._recording.samples
+            yield step
+
+    def _complete(self, stored: Settings) -> Settings:
+        """Stored settings with the options, and with whatever had to be found from the samples."""
+        settings = self.options.apply(stored)
+        for index, (before, after) in enumerate(zip(self._stored.modes, self.settings.modes, strict=True)):
+            found = {name: getattr(after, name) for name in DrivenMode.model_fields}
+            settings = settings.with_mode(
+                index, **{n: v for n, v in found.items() if v != getattr(before, n)}
+            )
+        return settings
+
+    def _learning_blocks(self) -> Iterator[Block]:
+        """The longest stretch with no sweep or other pause in it."""
+        setups = self._recording.setups
+        runs = [(tracking, next(run)[0]) for tracking, run in groupby(setups, lambda s: s[1].tracking)]
+        ends = [start for _, start in runs[1:]] + [self._recording.samples]
+        tracked = [range(start, end) for (tracking, start), end in zip(runs, ends, strict=True) if tracking]
+        stretch, count = max(tracked, key=len, default=range(0)), 0
+        if not stretch:
+            raise InputError(f"{self.path.name} has nothing to track: the output was off, or a sweep ran.")
+        for block in self.blocks():
+            if count in stretch:
+                yield block
+            count += len(block)
+
+
+def open_file(path: str | Path, options: Options | None = None) -> Input:
+    """Open a recording or a trace. `LayoutError` means that it needs its columns, rate, f0 or Q."""
+    path = Path(path)
+    return (_RecordingInput if is_recording(path) else _TraceInput)(path, options or Options())
+
+
+def _in_steps(blocks: Iterator[Block]) -> Iterator[Block]:
+    """Blocks of one size, so that the tracker's warnings are read at the same samples in any format."""
+    rest: list[Block] = []
+    for block in blocks:
+        joined = Block.join([*rest, block])
+        *whole, last = (joined[at : at + _STEP_SAMPLES] for at in range(0, len(joined), _STEP_SAMPLES))
+        yield from whole
+        rest = [last]
+    yield from rest

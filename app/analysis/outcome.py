@@ -1,0 +1,58 @@
+"""One pass through a file, and what it found."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from akfcore.block import Block
+from akfcore.results import Event, Update
+from app.analysis.inputs import Input
+from app.engine.events import EventLog
+from app.pipeline import Setup
+from app.settings import Settings
+
+Progress = Callable[[float], object]
+Sink = Callable[[Block, Update, Setup], object]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`settings` are those with which tracking began. `threshold` is None if nothing was tracked."""
+
+    path: Path
+    settings: Settings
+    events: list[Event]
+    duration_s: float
+    samples: int
+    lost_samples: int
+    threshold: float | None
+    warnings: list[str]
+
+
+def analyse(source: Input, progress: Progress = lambda _: None, sink: Sink = lambda *_: None) -> Outcome:
+    """Track a file to its end. `sink` gets each block with its estimates; `progress` may raise to cancel."""
+    progress(0.0)
+    source.learn()
+    events, misfits = EventLog(), dict[str, float]()
+    samples = lost = 0
+    start_s = end_s = 0.0
+    threshold = None
+    for block, update, pipeline in source.track():
+        events.add(update)
+        sink(block, update, pipeline.setup)
+        if len(block):
+            start_s = start_s if samples else float(block.time_s[0])
+            end_s = float(block.time_s[-1])
+            samples, lost = samples + len(block), lost + block.lost
+            if pipeline.active and pipeline.tracker:
+                threshold = pipeline.tracker.threshold
+                misfits = dict.fromkeys(pipeline.tracker.warnings, end_s) | misfits
+        progress(source.progress)
+    warnings = source.notes + [
+        f"By {misfits[text]:.6g} s: {text}" for text in sorted(misfits, key=misfits.__getitem__)
+    ]
+    if threshold is None:
+        warnings.append("No sample was tracked: the output was off, or a sweep ran.")
+    duration_s = round(end_s - start_s + 1 / source.sample_rate_hz, 9)
+    warnings = list(dict.fromkeys(warnings))
+    return Outcome(source.path, source.settings, events.all(), duration_s, samples, lost, threshold, warnings)
