@@ -80,10 +80,13 @@ def _measure(masses: Floats, sigmas: Floats, scale_uncertainty: float) -> Peak |
         members = np.flatnonzero(np.abs(masses - masses[members].mean()) <= _MEMBER_SIGMAS * spread)
     if members.size < FEWEST_IN_A_PEAK:
         return None
+    # A less precise particle is counted further out, but would only blur the centre and the width.
+    reach = _MEMBER_SIGMAS * np.clip(sigmas, spread, _MEMBER_SIGMAS * spread)
+    count = np.count_nonzero(np.abs(masses - masses[members].mean()) <= reach)
     masses, sigmas = masses[members], sigmas[members]
     scatter = masses.std(ddof=1)
     own_variance = max(scatter**2 - np.mean(np.minimum(sigmas, _MEMBER_SIGMAS * spread) ** 2), 0)
     weights = 1 / (sigmas**2 + own_variance)
     centre = np.average(masses, weights=weights)
     centre_sigma = math.hypot(weights.sum() ** -0.5, scale_uncertainty * centre)
-    return Peak(float(centre), centre_sigma, float(_FWHM_PER_SIGMA * scatter), members.size)
+    return Peak(float(centre), centre_sigma, float(_FWHM_PER_SIGMA * scatter), int(count))

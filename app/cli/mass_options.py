@@ -109,7 +109,7 @@ class MassOptions:
                 f"Calibrated device mass: {device.mass_kg:.5g} kg ± {device.mass_uncertainty:.2%}"
             )
         spectrum = self._spectrum(particles)
-        console().print(f"Spectrum of {spectrum.describe(self._display.range_da)}")
+        console().print(f"In the spectrum: {spectrum.describe(self._display.range_da)}")
         if spectrum.peaks:
             unit = self.mass_unit or spectrum.unit
             print_table((spectrum.label, "FWHM", "Count"), [peak.texts(unit) for peak in spectrum.peaks])

@@ -1,0 +1,46 @@
+"""Random landings on the simulated rig, through the real tracker, with the loops closed."""
+
+import numpy as np
+import pytest
+
+from benchmarks.mass import SPECIES_DA, fit_at_true_onsets, score, simulate
+
+
+@pytest.fixture(scope="module")
+def beam():
+    return simulate("clamped-beam", 2, (0.25, 0.75), seed=2)
+
+
+@pytest.fixture(scope="module")
+def beam_score(beam):
+    return score(beam)
+
+
+def test_nearly_every_landing_gets_a_mass_and_few_events_are_false(beam_score):
+    assert 80 < beam_score.shift_sigmas < 120
+    assert beam_score.weighed >= 0.97
+    assert beam_score.false <= 0.01
+
+
+def test_the_mass_interval_is_honest(beam_score):
+    assert 0.92 <= beam_score.coverage <= 0.98
+
+
+def test_the_fit_given_true_onsets_is_at_the_bound(beam):
+    events = fit_at_true_onsets(beam)
+    errors_hz = np.subtract([event.shift_hz for event in events], [true.shift_hz for true in beam.landings])
+    assert np.nanstd(errors_hz / [event.sigma_hz for event in events]) == pytest.approx(1, abs=0.07)
+
+
+def test_the_error_is_close_to_that_of_the_fit_given_true_onsets(beam_score):
+    assert beam_score.error <= 1.2 * beam_score.reference_error
+
+
+def test_two_species_five_percent_apart_are_resolved(beam_score):
+    assert [peak.centre_da for peak in beam_score.peaks] == pytest.approx(SPECIES_DA, rel=0.005)
+
+
+def test_a_three_mode_cantilevers_interval_is_honest():
+    cantilever = score(simulate("cantilever", 3, (0.3, 1), seed=2))
+    assert cantilever.weighed >= 0.97
+    assert 0.92 <= cantilever.coverage <= 0.98
