@@ -12,6 +12,7 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from akfcore.errors import InputError
+from app.analysis.inputs import Input
 from app.analysis.outcome import Sink
 
 _Write = Callable[[NDArray[np.float64]], object]
@@ -27,8 +28,11 @@ def check_estimates_path(path: Path, overwrite: bool) -> None:
 
 
 @contextmanager
-def writing_estimates(path: Path, modes: int) -> Iterator[Sink]:
+def writing_estimates(path: Path, source: Input) -> Iterator[Sink]:
     """A sink for `analyse`. The file appears, or replaces another, only once it is whole."""
+    if path.exists() and path.samefile(source.path):
+        raise InputError(f"{path.name} is the file that is being analysed: give the estimates another name.")
+    modes = len(source.settings.modes)
     suffixes = [f"_{number}" for number in range(1, modes + 1)] if modes > 1 else [""]
     names = ["time_s", *(name + suffix for name in ("frequency_hz", "sigma_hz") for suffix in suffixes)]
     writer = _npz_writer if path.suffix.lower() == ".npz" else _csv_writer

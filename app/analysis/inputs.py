@@ -87,8 +87,8 @@ class Input(ABC):
     def _require_resonance(self, changes: list[Changes]) -> None:
         if not all({"f0_hz", "q"} <= stated.keys() for stated in changes):
             raise LayoutError(
-                f"{self.path.name} holds a lock-in's signal, which needs the resonance and Q: "
-                "give --f0 and --q, or --config."
+                f"{self.path.name} holds a lock-in's signal, which needs the resonance and Q.",
+                "Give --f0 and --q, or --config.",
             )
 
     def _calibrate(self, changes: list[Changes]) -> None:

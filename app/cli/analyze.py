@@ -77,8 +77,8 @@ def command(
     masses.check(overwrite, [*paths, config, estimates])
     device = masses.device(options.device(_recorded_device(paths)))
     if estimates:
-        if len(paths) > 1 or estimates.resolve() == paths[0].resolve():
-            raise InputError("--estimates takes one file at a time, and a name other than that file's.")
+        if len(paths) > 1:
+            raise InputError("--estimates is for one file: analyse the files one at a time.")
         check_estimates_path(estimates, overwrite)
     with _progress_bar() as progress:
         if len(paths) > 1:
@@ -128,7 +128,7 @@ def _analyse_one(path: Path, options: Options, progress: Progress, estimates: Pa
     _compile()
     if estimates is None:
         return analyse(source, progress)
-    with writing_estimates(estimates, len(source.settings.modes)) as sink:
+    with writing_estimates(estimates, source) as sink:
         return analyse(source, progress, sink)
 
 

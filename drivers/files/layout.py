@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from drivers.files.dialect import is_number
+from drivers.files.dialect import is_date_time, is_number
 from drivers.files.formats import open_source
 from drivers.files.names import Name, parse_name
 from drivers.files.source import LayoutError, Source, Values
@@ -77,9 +77,10 @@ class Layout:
         if _is_enough(names, self._purpose):
             remedy += f" If this guess is right, use: --columns={','.join(names)}"
             if self._purpose == "trace" and not any(name.startswith("time") for name in names):
-                remedy += f" --rate {suggest_rate(self.source) or 'SAMPLES_PER_SECOND'}"
+                rate_hz = suggest_rate(self.source)
+                remedy += f" --rate {rate_hz:g}" if rate_hz else " --rate SAMPLES_PER_SECOND"
         row = "  ".join(self.source.preview[0])[:100] if self.source.preview else ""
-        return LayoutError(f"{self.source.path.name}: {cause}. Its first row is {row!r}. {remedy}")
+        return LayoutError(f"{self.source.path.name}: {cause}.", f"Its first row is {row!r}. {remedy}")
 
     def _given(self, given: Sequence[str]) -> list[Name | None]:
         headings = self.source.headings
@@ -158,6 +159,9 @@ def suggest_columns(source: Source, purpose: Purpose) -> list[str]:
                 unit = "rad"
             guess = str(Name(name.quantity, name.mode, unit))
             guesses[index] = _SKIP if guess in guesses else guess
+    for index, cell in enumerate(source.preview[0] if source.preview else ()):
+        if is_date_time(cell) and not any(guess.startswith("time") for guess in guesses):
+            guesses[index], names[index] = "time_s", Name("time")
     known = {name.quantity for name in names if name}
     free = [i for i in columns if not names[i] and source.headings[i].lower() not in ("chunk", "size")]
     if known - {"time", "timestamp"}:
@@ -177,12 +181,13 @@ def suggest_columns(source: Source, purpose: Purpose) -> list[str]:
     return guesses
 
 
-def suggest_rate(source: Source) -> str:
+def suggest_rate(source: Source) -> float | None:
     """The sample rate that a column with the time of day implies, if there is one."""
-    clocks = [re.search(r"(\d\d?):(\d\d):(\d\d(?:\.\d+)?)", " ".join(row)) for row in source.preview]
+    rows = [row for row in source.preview if not any(map(is_date_time, row))]
+    clocks = [re.search(r"(\d\d?):(\d\d):(\d\d(?:\.\d+)?)", " ".join(row)) for row in rows]
     seconds = [3600 * int(clock[1]) + 60 * int(clock[2]) + float(clock[3]) for clock in clocks if clock]
     span_s = (seconds[-1] - seconds[0]) % 86400 if seconds else 0
-    return f"{float(f'{(len(seconds) - 1) / span_s:.2g}'):g}" if span_s else ""
+    return float(f"{(len(seconds) - 1) / span_s:.2g}") if span_s else None
 
 
 def _is_enough(names: Sequence[str], purpose: Purpose) -> bool:

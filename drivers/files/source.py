@@ -18,7 +18,17 @@ Values = NDArray[np.float64]
 
 
 class LayoutError(InputError):
-    """The file can be read once the user names its columns, or gives a value that it lacks."""
+    """The file can be read once the user names its columns, or gives a value that it lacks.
+
+    `remedy` speaks of the command line's options, so a dialog shows `cause` alone.
+    """
+
+    def __init__(self, cause: str, remedy: str) -> None:
+        super().__init__(cause, remedy)
+        self.cause, self.remedy = cause, remedy
+
+    def __str__(self) -> str:
+        return f"{self.cause} {self.remedy}"
 
 
 class Source(ABC):

@@ -132,8 +132,8 @@ class Table(Source):
         unnamed = width is not None and width < self._dialect.filled and not any(self.headings)
         if unnamed and self._dialect.delimiter == "," and not any("." in cell for cell in cells):
             raise LayoutError(
-                f"The rows of {self.path.name} have {self._dialect.filled} cells, not {width}. "
-                f"{_TWO_COMMAS}; otherwise name every column."
+                f"The rows of {self.path.name} have {self._dialect.filled} cells, not {width}.",
+                f"{_TWO_COMMAS}; otherwise name every column.",
             )
 
     def _trim_end(self, lines: list[str], recent: list[str]) -> None:

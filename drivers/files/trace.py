@@ -104,8 +104,10 @@ class Trace:
         if rate_hz is None:
             guess = suggest_rate(self._layout.source)
             raise LayoutError(
-                f"{self.path.name} has no column of time in seconds. Give the samples per second with --rate"
-                + (f": its clock suggests --rate {guess}." if guess else ".")
+                f"{self.path.name} has no column of time in seconds, so it needs the sample rate.",
+                f"Its clock suggests --rate {guess:g}."
+                if guess
+                else "Give the samples per second with --rate.",
             )
         return rate_hz
 
@@ -139,10 +141,11 @@ class Trace:
 
     def _clock_hz(self, step: float, rate_hz: float | None) -> float:
         if rate_hz is None:
-            rates = ", ".join(f"--rate {hz / step:.7g} for {name}" for name, hz in _CLOCKS_HZ.items())
+            rates = ", ".join(f"{hz / step:.7g} Sa/s on the {name}" for name, hz in _CLOCKS_HZ.items())
             raise LayoutError(
                 f"The timestamps of {self.path.name} count the ticks of a clock whose rate is not in the "
-                f"file. Give the samples per second: {rates}."
+                f"file, so it needs the sample rate: {rates}.",
+                f"Give it as in --rate {_CLOCKS_HZ['MFLI'] / step:.7g} for MFLI.",
             )
         # LabOne shows a rounded rate, and the instrument's clock is exact.
         return next((hz for hz in _CLOCKS_HZ.values() if abs(rate_hz * step / hz - 1) < 1e-3), rate_hz * step)
@@ -175,8 +178,8 @@ class Trace:
         return LayoutError(
             f"{self.path.name}: the time {'goes back to' if steps[row] else 'stays at'} {time_s[row]:.12g} s "
             f"at sample {count + row + 1:,}. If runs were joined, split the file there. If the times were "
-            "rounded and no sample is lost, use: "
-            f"--columns={','.join(names)} --rate {self.sample_rate_hz:.6g}"
+            "rounded and no sample is lost, skip them and give the rate.",
+            f"For that, use: --columns={','.join(names)} --rate {self.sample_rate_hz:.6g}",
         )
 
 

@@ -1,0 +1,226 @@
+"""The side panel of an open file: its facts, its settings, and what can be done with it."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from PyQt6.QtCore import Qt, pyqtSignal
+from PyQt6.QtWidgets import QGridLayout, QPushButton, QTabWidget, QVBoxLayout, QWidget
+
+from akfcore.detector import Detector
+from akfcore.errors import InputError
+from akfcore.mode import Mode
+from akfcore.params import Params
+from app.analysis import Options, analyse, open_file
+from app.analysis.estimates import writing_estimates
+from app.analysis.options import Changes
+from app.analysis.review import Review, review
+from app.gui.forms import Choice, ParamsForm
+from app.gui.quantity import format_quantity
+from app.gui.review.columns import ColumnsDialog, Question, TraceFacts
+from app.gui.tasks import Progress, TaskBar
+from app.gui.widgets import Label, ask_open_path, ask_save_path, tooltip
+from app.settings import load_settings
+from drivers.files import LayoutError
+
+_SPEEDS = (1, 0.1, 10, 100, 1000)
+_KINDS = {"iq": "X and Y", "phase": "phase", "frequency": "frequency log"}
+
+
+class ReviewPanel(QWidget):
+    """`analysed` carries each new `Review`. `replay_requested` carries what an `Engine` needs to play the
+    file: a lock-in, settings and the noise of a frequency log.
+
+    A failed or cancelled analysis leaves the last result as it is.
+    """
+
+    analysed = pyqtSignal(object)
+    replay_requested = pyqtSignal(object, object, object)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.review: Review | None = None
+        self.dialog: ColumnsDialog | None = None
+        self.detector_form = ParamsForm(Detector())
+        self.mode_forms: list[ParamsForm] = []
+        self._path, self._options = Path(), Options()
+        self._facts: TraceFacts | None = None
+        self._name, self.summary, self.status = Label(), Label(tone="muted"), Label()
+        self._name.setProperty("heading", True)
+        self._tabs = QTabWidget()
+        self._tabs.setDocumentMode(True)
+        self._tabs.addTab(_page(self.detector_form), "Detector")
+        self.detector_form.changed.connect(self._edited)
+        self.task = TaskBar()
+        self.task.succeeded.connect(self._finished)
+        self.task.failed.connect(lambda message: self.status.say(message, "danger"))
+        self.task.cancelled.connect(lambda: self.status.say("Cancelled.", "muted"))
+        self.task.busy_changed.connect(self._enable)
+        layout = QVBoxLayout(self)
+        for widget in (self._name, self.summary, self.task, self.status):
+            layout.addWidget(widget)
+        layout.addLayout(self._buttons())
+        layout.addWidget(self._tabs, 1)
+        layout.setAlignment(Qt.AlignmentFlag.AlignTop)
+        self._enable()
+
+    def open(self, path: str | Path) -> None:
+        self._path, self._options, self._facts, self.review = Path(path), Options(), None, None
+        self._name.setText(self._path.name)
+        self._name.setToolTip(tooltip(str(path)))
+        self.summary.say("")
+        self._analyse()
+
+    def _buttons(self) -> QGridLayout:
+        grid = QGridLayout()
+
+        def button(place: int, text: str, help: str) -> QPushButton:
+            made = QPushButton(text)
+            made.setToolTip(tooltip(help))
+            grid.addWidget(made, *divmod(place, 2))
+            return made
+
+        self.again_button = button(0, "Analyse again", "Analyse the whole file with the settings below.")
+        self.columns_button = button(1, "Assign columns…", "Say which column holds what.")
+        self.rig_button = button(2, "Use a rig file…", "Analyse with the settings of a rig file.")
+        self.estimates_button = button(3, "Save estimates…", "Write the estimate at every sample.")
+        self.replay_button = button(4, "Replay as live", "Play the file through the live view.")
+        self.again_button.clicked.connect(self._analyse_again)
+        self.columns_button.clicked.connect(self._assign_columns)
+        self.rig_button.clicked.connect(self._use_rig)
+        self.estimates_button.clicked.connect(self._save_estimates)
+        self.replay_button.clicked.connect(self._replay)
+        self.speed = Choice()
+        self.speed.setToolTip(tooltip("Speed of the replay."))
+        for speed in _SPEEDS:
+            self.speed.addItem("in real time" if speed == 1 else f"at {speed}× speed", speed)
+        grid.addWidget(self.speed, 2, 1)
+        return grid
+
+    def _enable(self) -> None:
+        idle, done = not self.task.busy, self.review is not None
+        for widget in (self.again_button, self.columns_button, self.rig_button):
+            widget.setEnabled(idle)
+        for needs_result in (self.estimates_button, self.replay_button, self.speed, self._tabs):
+            needs_result.setEnabled(idle and done)
+        self._tabs.setVisible(done)
+
+    def _analyse(self) -> None:
+        path, options = self._path, self._options
+
+        def work(progress: Progress) -> Review | Question:
+            try:
+                return review(open_file(path, options), progress)
+            except LayoutError as error:
+                return Question.about(path, "trace", error.cause)
+
+        self.status.say("")
+        self.task.start("Analysing", work)
+
+    def _finished(self, result: Review | Question | str) -> None:
+        if isinstance(result, Review):
+            self._show(result)
+            self.analysed.emit(result)
+        elif isinstance(result, Question):
+            self._ask(result)
+        else:
+            self.status.say(result, "good")
+
+    def _show(self, result: Review) -> None:
+        self.review, source = result, result.source
+        self.summary.say(
+            f"{format_quantity(result.duration_s, 's')} of {_KINDS[source.kind]} "
+            f"at {format_quantity(source.sample_rate_hz, 'Sa/s')}\n"
+            f"Samples: {result.samples:,}, and {result.lost_samples:,} lost. Events: {len(result.events):,}."
+        )
+        self.detector_form.set_value(result.settings.detector)
+        if len(self.mode_forms) != len(result.modes):
+            while page := self._tabs.widget(1):
+                self._tabs.removeTab(1)
+                page.deleteLater()
+            self.mode_forms = [ParamsForm(mode, Mode.model_fields) for mode in result.modes]
+            for number, form in enumerate(self.mode_forms, 1):
+                form.changed.connect(self._edited)
+                self._tabs.addTab(_page(form), f"Mode {number}")
+        for form, mode in zip(self.mode_forms, result.modes, strict=True):
+            form.set_value(mode)
+        self._enable()
+
+    def _edited(self) -> None:
+        self.status.say("The settings have changed: analyse again to see their effect.", "warning")
+
+    def _analyse_again(self) -> None:
+        """Only what the user has changed is stated, so the rest is found afresh to suit it."""
+        if self.review:
+            if not all(form.commit() for form in (self.detector_form, *self.mode_forms)):
+                return
+            options, shown = self.review.source.options, self.review.settings
+            modes = options.mode_changes(len(shown.modes))
+            for stated, form, mode in zip(modes, self.mode_forms, shown.modes, strict=False):
+                stated |= _differences(form.value, mode)
+                stated |= {"order": form.value.order} if "tc_s" in stated else {}
+            detector = options.detector | _differences(self.detector_form.value, shown.detector)
+            if "false_alarms_per_hour" in detector:
+                detector["threshold"] = self.detector_form.value.threshold
+            self._options = replace(options, modes=modes, detector=detector)
+        self._analyse()
+
+    def _assign_columns(self) -> None:
+        path = self._path
+        self.task.start("Reading", lambda _: Question.about(path, "trace"))
+
+    def _ask(self, question: Question) -> None:
+        self.status.say(question.cause, "warning")
+        self.dialog = dialog = ColumnsDialog(self, question, self._options.columns, self._facts)
+        dialog.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
+        dialog.accepted.connect(lambda: self._answered(dialog.columns, dialog.form.value))
+        dialog.open()
+
+    def _answered(self, columns: str | None, facts: TraceFacts) -> None:
+        self._facts = facts
+        self._options = replace(self._options, columns=columns, rate_hz=facts.rate_hz, modes=facts.modes())
+        self._analyse()
+
+    def _use_rig(self) -> None:
+        if path := ask_open_path(self, "Use a rig file", "Rig files (*.toml);;All files (*)"):
+            try:
+                self._options = replace(self._options, config=load_settings(path), modes=(), detector={})
+            except InputError as error:
+                self.status.say(str(error), "danger")
+            else:
+                self._analyse()
+
+    def _save_estimates(self) -> None:
+        assert self.review
+        path, options = self.review.path, self.review.source.options
+        out = ask_save_path(
+            self, "Save estimates", f"{path.stem}_estimates.csv", "CSV (*.csv);;NumPy (*.npz)"
+        )
+        if out is None:
+            return
+
+        def work(progress: Progress) -> str:
+            source = open_file(path, options)
+            with writing_estimates(out, source) as sink:
+                analyse(source, progress, sink)
+            return f"Saved {out.name}."
+
+        self.task.start("Saving", work)
+
+    def _replay(self) -> None:
+        assert self.review
+        self.replay_requested.emit(
+            *self.review.replay(self.speed.currentData()), self.review.source.log_noise
+        )
+
+
+def _page(form: QWidget) -> QWidget:
+    page = QWidget()
+    layout = QVBoxLayout(page)
+    layout.setContentsMargins(0, 8, 0, 0)
+    layout.addWidget(form)
+    layout.addStretch()
+    return page
+
+
+def _differences(new: Params, old: Params) -> Changes:
+    return {name: value for name, value in new if value != getattr(old, name)}
