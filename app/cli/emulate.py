@@ -64,7 +64,7 @@ def command(
             print(server.resource)
         sys.stdout.flush()
         print(f"Emulating {emulator.identity}. Ctrl-C stops it.", file=sys.stderr)
-        _report_landings(emulator, seconds)
+        _serve(server, seconds)
 
 
 def _model_for(profile: str) -> type[Emulator]:
@@ -91,10 +91,14 @@ def _rig(settings: Settings, emulator: Emulator, visa: VisaConfig) -> Settings:
     return settings.replace(instrument=Instrument(driver="visa"), visa=visa, modes=[mode])
 
 
-def _report_landings(emulator: Emulator, seconds: float) -> None:
-    end_s, told = time.monotonic() + seconds, 0
+def _serve(server: EmulatorServer, seconds: float) -> None:
+    """Particles land only while a client is connected, or the resonance would leave before the run starts."""
+    rig, end_s, told = server.emulator.rig, time.monotonic() + seconds, 0
+    landings_per_s = rig.config.landings_per_s
     while (left_s := end_s - time.monotonic()) > 0:
+        with server.lock:
+            rig.reconfigure(rig.config.replace(landings_per_s=landings_per_s if server.clients else 0))
         time.sleep(min(left_s, 0.1))
-        for landing in emulator.rig.landings[told:]:
+        for landing in rig.landings[told:]:
             print(f"Landing at {landing.time_s:.3f} s: {landing.shift_hz[0]:+.4g} Hz", file=sys.stderr)
             told += 1
