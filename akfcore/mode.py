@@ -127,14 +127,21 @@ class Mode(Params):
         return self.f0_hz / self.q
 
     @property
+    def peak_v(self) -> complex:
+        """The signal at resonance, without the background."""
+        return cmath.rect(self.amplitude_v, math.radians(self.phase0_deg))
+
+    @property
+    def background_v(self) -> complex:
+        return complex(self.background_x_v, self.background_y_v)
+
+    @property
     def noise_known(self) -> bool:
         return None not in (self.s_th_per_hz, self.kd, self.wander_hz2_per_s)
 
     def normalise(self, signal_v: ArrayLike) -> NDArray[np.complex128]:
         """The envelope z: 1 at resonance, with a phase that rises when the resonance is above the drive."""
-        background_v = complex(self.background_x_v, self.background_y_v)
-        peak_v = cmath.rect(self.amplitude_v, math.radians(self.phase0_deg))
-        z = (np.asarray(signal_v, dtype=np.complex128) - background_v) * (1 / peak_v)
+        z = (np.asarray(signal_v, dtype=np.complex128) - self.background_v) * (1 / self.peak_v)
         return z if self.phase_sign > 0 else z.conj()
 
     def bound_hz(self, elapsed_s: ArrayLike, detuning_hz: ArrayLike = 0.0) -> NDArray[np.float64]:

@@ -8,9 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from akfcore.block import Block
-from akfcore.tracking import _kernel
+from akfcore.tracking import _algebra, _kernel
 from akfcore.tracking import _layout as at
+from akfcore.tracking._insert import add_jump
 from akfcore.tracking._model import Model
+from akfcore.tracking._samples import Intake, Samples
 from akfcore.tracking._simd import WIDTH, aligned_zeros
 
 Array = NDArray[np.float64]
@@ -19,14 +21,8 @@ CHUNK_SAMPLES = 8192
 _DRIFT_MEMORY_LOOK_BACKS = 64
 
 
-def plain_arrays(block: Block) -> tuple[Array, NDArray[np.complex128], Array, NDArray[np.bool_]]:
-    """Time, signal, drive and overload in one memory layout, so that the kernels are compiled once."""
-    return (
-        block.time_s.copy(),
-        np.require(block.signal, requirements="CW"),
-        block.drive_hz.copy(),
-        block.overload.copy(),
-    )
+def chunks(samples: int) -> list[slice]:
+    return [slice(start, min(start + CHUNK_SAMPLES, samples)) for start in range(0, samples, CHUNK_SAMPLES)]
 
 
 @dataclass(frozen=True)
@@ -60,23 +56,21 @@ class FilterBank:
         rows = at.COVARIANCE + self._stride + groups * (at.SIGNATURE + self._stride)
         self._state = aligned_zeros(self._modes * rows, WIDTH)
         by_mode = self._state.reshape(self._modes, rows, WIDTH)
-        self.scalars = by_mode[:, 0]
+        self._scalars, self._mean = by_mode[:, 0], by_mode[:, at.MEAN]
         self._covariance = by_mode[:, at.COVARIANCE : at.COVARIANCE + self._stride]
         self._lanes = by_mode[:, at.COVARIANCE + self._stride :].reshape(self._modes, groups, -1, WIDTH)
         self._lanes[:, :, at.INFORMATION] = at.NO_INFORMATION
         self._lanes[:, 0, at.SIGNATURE + at.Q_ERROR, at.Q_LANE] = 1
 
-        self._scratch = aligned_zeros(_kernel.SUMS + groups, WIDTH)
-        self._scratch[_kernel.IDENTITY : _kernel.SUMS] = np.eye(WIDTH)
-        self._scratch[_kernel.ONSET_MASK : _kernel.IDENTITY] = 1
-        self._scratch[_kernel.ONSET_MASK, : at.FIRST_ONSET_LANE] = 0
+        self._scratch = aligned_zeros(_algebra.SUMS + groups, WIDTH)
+        self._scratch[_algebra.IDENTITY : _algebra.SUMS] = np.eye(WIDTH)
+        self._scratch[_algebra.ONSET_MASK : _algebra.IDENTITY] = 1
+        self._scratch[_algebra.ONSET_MASK, : at.FIRST_ONSET_LANE] = 0
 
         self._size = max(4 * look_back, 4 * CHUNK_SAMPLES)
         self._checkpoints = aligned_zeros(self._size // at.CHECKPOINT_SAMPLES * len(self._state), WIDTH)
-        self._time_s = np.zeros(self._size)
-        self.signal = np.zeros((self._modes, self._size), np.complex128)
-        self._drive_hz, self.innovations, self.weights = (np.zeros(self.signal.shape) for _ in range(3))
-        self.quality = np.zeros(self.signal.shape, np.uint8)
+        self.samples = Samples.zeros(self._modes, self._size)
+        self.innovations, self.weights = np.zeros((2, self._modes, self._size))
         self._estimates, self._estimates_origin = np.empty((2 * self._modes + 1, 0)), 0
         self.cursor = self.frontier = self.available = 0
         self.set_models(models)
@@ -95,19 +89,15 @@ class FilterBank:
 
     def widen(self, factors: Array) -> None:
         """Scale each mode's covariance, once the noise has turned out higher."""
-        self._covariance[:, 1:, 1 : at.MEAN] *= factors[:, None, None]
+        self._covariance[:, at.DRIFT :, at.DRIFT :] *= factors[:, None, None]
         self.forget_onsets()
         self.drop_anchor()
 
-    def feed(self, block: Block) -> Array:
-        """Add at most CHUNK_SAMPLES, normalised. Returns the array that their estimates will go to."""
-        _kernel.ingest(
-            self.available, *plain_arrays(block), self._time_s, self.signal, self._drive_hz,
-            self.quality, self.constants[0]["kind"] != at.FREQUENCY,
-        )  # fmt: skip
-        self._estimates, self._estimates_origin = np.empty((2 * self._modes + 1, len(block))), self.available
-        self.available += len(block)
-        return self._estimates
+    def feed(self, intake: Intake, block: Block, part: slice, estimates: Array) -> None:
+        """Add at most CHUNK_SAMPLES of a block. Their estimates will go to the same part of `estimates`."""
+        intake.write(block, part, self.samples, self.available)
+        self._estimates, self._estimates_origin = estimates, self.available - part.start
+        self.available += part.stop - part.start
 
     def run(
         self, stop: int, *, threshold: float = math.inf, deciding: bool = False, blind: bool = False
@@ -134,7 +124,7 @@ class FilterBank:
         """At sample `start`: skip to `stop`, and add a jump that began while those samples were taken."""
         self.run(stop, blind=True)
         window_s = self.time_of(stop - 1) - self.time_of(start - 1)
-        _kernel.add_jump(self.constants, self._table, self._state, direction, window_s, sizes, priors)
+        add_jump(self.constants, self._table, self._state, direction, window_s, sizes, priors)
         self.forget_onsets()
         self.drop_anchor()
 
@@ -167,10 +157,10 @@ class FilterBank:
 
     def belief(self, state: int) -> tuple[Array, Array]:
         """Each mode's mean and variance of one state."""
-        return self._covariance[:, state, at.MEAN], self._covariance[:, state, state]
+        return self._mean[:, state], self._covariance[:, state, state]
 
     def resonance_hz(self) -> Array:
-        return self.scalars[:, at.LAST_DRIVE] + self.unit_hz * self.belief(at.DETUNING)[0]
+        return self._scalars[:, at.LAST_DRIVE] + self.unit_hz * self.belief(at.DETUNING)[0]
 
     def slots(self, start: int, stop: int) -> slice | NDArray[np.intp]:
         """Where a range of samples lies in the ring."""
@@ -180,7 +170,7 @@ class FilterBank:
         return np.arange(start, stop) % self._size
 
     def time_of(self, index: int) -> float:
-        return float(self._time_s[index % self._size])
+        return float(self.samples.time_s[index % self._size])
 
     def surprise(self, start: int, stop: int) -> Array:
         """Squared innovations in units of their variance, for each mode and sample."""
@@ -206,8 +196,7 @@ class FilterBank:
         direction: int,
     ) -> int:
         reached: int = _kernel.advance(
-            self.constants, self._table, self._state, self._checkpoints, self._scratch, self._time_s, self.signal,
-            self._drive_hz, self.quality, self.innovations, self.weights, self._estimates, self.cursor, stop,
+            self.constants, self._table, self._state, self._checkpoints, self._scratch, *self.samples, self.innovations, self.weights, self._estimates, self.cursor, stop,
             self.frontier, self._estimates_origin, threshold, deciding, blind, self._top_level, first_onset, spacing,
             direction,
         )  # fmt: skip

@@ -12,7 +12,7 @@ from akfcore.errors import InputError
 from akfcore.mode import Mode
 from akfcore.tracking import _layout as at
 from akfcore.tracking._model import lockin_model
-from akfcore.tracking._tracker import DEFAULT_DETECTOR, normalise
+from akfcore.tracking._tracker import DEFAULT_DETECTOR
 from akfcore.tracking._trial import MAX_SAMPLES, Trial, usable
 
 _FREE_Q_UNCERTAINTY = 0.2
@@ -22,12 +22,9 @@ def calibrate_from_start(
     block: Block, modes: Sequence[Mode], sample_rate_hz: float, *, phase: bool = True, amplitude: bool = True
 ) -> tuple[Mode, ...]:
     """Set the phase and the amplitude at resonance, taking the resonance to be at f0 when the trace starts."""
-    block = block[:MAX_SAMPLES]
-    good = usable(block, "take the phase and amplitude from")
-    block = normalise(block, modes)
+    valid = usable(block[:MAX_SAMPLES], modes, "take the phase and amplitude from")
     result = []
-    for index, mode in enumerate(modes):
-        z, drive_hz = block.signal[index, good[index]], block.drive_hz[index, good[index]]
+    for mode, (z, drive_hz) in zip(modes, valid, strict=True):
         # Undo the response to the drive's known distance from f0.
         peak = z * (1 - 2j * (mode.f0_hz - drive_hz) / mode.linewidth_hz)
         response = math.ceil((mode.tau_s + mode.order * mode.tc_s) * sample_rate_hz)
@@ -76,10 +73,10 @@ def check_q(
     """Correct each Q that the response to jumps and drive moves contradicts. Returns the modes, and notes."""
     if detector.model == "paper":
         return tuple(modes), ()
-    block = normalise(block[:MAX_SAMPLES], modes)
+    block = block[:MAX_SAMPLES]
     free = [mode.replace(q_uncertainty=_FREE_Q_UNCERTAINTY) for mode in modes]
     models = [lockin_model(mode, 1 / sample_rate_hz, block.kind, detector.event_decay_s) for mode in free]
-    errors, variances = Trial.run(models, block, detector, 50.0).core.bank.belief(at.Q_ERROR)
+    errors, variances = Trial.run(free, models, block, detector, 50.0).core.bank.belief(at.Q_ERROR)
     result, notes = list(modes), []
     for index, (mode, error, variance) in enumerate(zip(modes, errors, variances, strict=True)):
         if error**2 > 25 * (abs(variance) + mode.q_uncertainty**2) and 0.005 < abs(error) < 0.9:

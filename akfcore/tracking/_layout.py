@@ -9,19 +9,18 @@ Q_ERROR, DRIFT, DETUNING = 0, 1, 2
 # Row 0 holds scalars.
 (
     STARTED, LAST_TIME, LAST_VALID_TIME, LAST_DRIVE, SMOOTH_RE, SMOOTH_IM, LINEAR_PHASE, LAST_TANGENT,
-    LAST_BEND, MAGNITUDE, NOISE_SCALE, OFF_PEAK, BLUR, EXPECTED_RE, EXPECTED_IM,
-) = range(15)  # fmt: skip
+    LAST_BEND, MAGNITUDE, NOISE_SCALE, OFF_PEAK, BLUR, EXPECTED_RE, EXPECTED_IM, EXPECTED_TANGENT,
+) = range(16)  # fmt: skip
 
-# The covariance follows, a row for each state, with the state's mean in the last column.
-COVARIANCE = 1
-MEAN = 15
+# The mean follows, and the covariance, with a row for each state.
+MEAN, COVARIANCE = 1, 2
 
 # Then groups of 16 lanes. A lane is the signature of one hypothesis: its effect on each state's error,
 # under the innovations' projection on it, its information and its first sample.
 PROJECTION, INFORMATION, ONSET, SIGNATURE = range(4)
 # Two lanes of the first group test no onset: one follows an error in Q, one the latest event's size.
 Q_LANE, SIZE_LANE, FIRST_ONSET_LANE = range(3)
-NO_INFORMATION = 1e-280
+NO_INFORMATION = 1e-100
 
 # The matrices of one time step. The transition is stored transposed.
 TRANSITION, SLOW_NOISE, THERMAL_NOISE, DETECTION_NOISE, BLUR_NOISE = range(5)

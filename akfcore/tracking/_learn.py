@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from akfcore.block import Block
 from akfcore.detector import Detector
@@ -16,7 +17,7 @@ from akfcore.mode import Mode
 from akfcore.tracking import _layout as at
 from akfcore.tracking._model import Model, known_noise, lockin_model, unit_noise_step
 from akfcore.tracking._spectrum import Array, Bands, fit_sparingly, state_space_spectrum, typical_spectrum
-from akfcore.tracking._tracker import DEFAULT_DETECTOR, normalise
+from akfcore.tracking._tracker import DEFAULT_DETECTOR
 from akfcore.tracking._trial import MAX_SAMPLES, Trial, usable
 
 # Low, so that small jumps are taken out too. A false event costs little here.
@@ -30,8 +31,8 @@ def learn_noise(
     """The modes, with each of S_th, K_d and the wander that is None learnt from the first million samples."""
     if all(mode.noise_known for mode in modes):
         return tuple(modes)
-    block = normalise(block[:MAX_SAMPLES], modes)
-    good = usable(block, "learn the noise")
+    block = block[:MAX_SAMPLES]
+    valid = usable(block, modes, "learn the noise")
     interval_s = 1 / sample_rate_hz
     fits = [_ModeFit(mode, interval_s) for mode in modes]
     bands = Bands(len(block))
@@ -40,7 +41,7 @@ def learn_noise(
         return [lockin_model(mode, interval_s, block.kind, detector.event_decay_s) for mode in guess]
 
     def run(guess: Sequence[Mode]) -> Trial:
-        return Trial.run(models(guess), block, detector, _THRESHOLD + 3 * len(modes))
+        return Trial.run(guess, models(guess), block, detector, _THRESHOLD + 3 * len(modes))
 
     def improve(guess: Sequence[Mode], trial: Trial) -> list[Mode]:
         return [
@@ -48,7 +49,7 @@ def learn_noise(
             for index, (fit, model) in enumerate(zip(fits, models(guess), strict=True))
         ]
 
-    guess = [fit.first_guess(block.signal[index, good[index]]) for index, fit in enumerate(fits)]
+    guess = [fit.first_guess(z) for fit, (z, _) in zip(fits, valid, strict=True)]
     for _ in range(2):
         guess = improve(guess, run(guess))
     trial = run(guess)
@@ -75,7 +76,7 @@ class _ModeFit:
         self._per_s_th = (2 * given.q) ** 2 / interval_s
         self._per_wander = interval_s / (given.linewidth_hz / 2) ** 2
 
-    def first_guess(self, z: Array) -> Mode:
+    def first_guess(self, z: NDArray[np.complex128]) -> Mode:
         """On the high side, since too little noise would raise a flood of events."""
         # Sideways motion of z, relative to where it was: the phase step, but linear in the noise.
         direction = np.convolve(z, np.ones(16), "same")[1:]

@@ -23,11 +23,8 @@ def learn_log_noise(
 ) -> tuple[LogNoise, ...]:
     """The noise of each column of a block of the kind "frequency", from the first million samples."""
     block = block[:MAX_SAMPLES]
-    good = usable(block, "learn the noise")
+    columns = [offsets_hz.real for offsets_hz, _ in usable(block, range(block.modes), "learn the noise")]
     interval_s = 1 / sample_rate_hz
-    columns = [readings[valid] for readings, valid in zip(block.signal, good, strict=True)]
-    origin_hz = np.array([[column[0]] for column in columns])
-    offsets = Block(block.time_s, block.signal - origin_hz, origin_hz, overload=block.overload)
     floors = [_rounding_variance(column) for column in columns]
     guess = [
         _fit(*typical_spectrum(np.diff(column)), floor, interval_s)
@@ -38,7 +35,7 @@ def learn_log_noise(
     # At first every jump counts as noise. Each round then takes out those that stand clear of it.
     for threshold in [1e30] * 2 + [_THRESHOLD] * 4:
         models = [log_model(noise, interval_s, detector.event_decay_s) for noise in guess]
-        trial = Trial.run(models, offsets, detector, threshold)
+        trial = Trial.run(guess, models, block, detector, threshold)
         guess = [
             _fit(
                 bands.frequencies,

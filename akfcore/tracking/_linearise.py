@@ -9,16 +9,16 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from akfcore.tracking import _layout as at
+from akfcore.tracking._jit import inlined
 
 # Timestamps within this fraction of the nominal interval count as regular.
 REGULAR = 0.01
 
 
-@njit(cache=True, inline="always", error_model="numpy")
+@inlined
 def interpolation_weights(elapsed: float) -> tuple[float, float, float]:
     """Weights of a unit RC stage's old output, old input and new input, for an input that is linear."""
     lost = -math.expm1(-elapsed)
@@ -26,7 +26,7 @@ def interpolation_weights(elapsed: float) -> tuple[float, float, float]:
     return 1 - lost, lost - new, new
 
 
-@njit(inline="always", error_model="numpy")
+@inlined
 def _angle(real: float, imag: float) -> float:
     if abs(imag) < 0.03 * real:
         ratio = imag / real
@@ -35,7 +35,7 @@ def _angle(real: float, imag: float) -> float:
     return math.atan2(imag, real)
 
 
-@njit(inline="always", error_model="numpy")
+@inlined
 def blur_of_step(size: float, detuning: float, constants: Any) -> float:
     """How far the linear model may be off while a step of the detuning passes through the filter."""
     share = min(constants.memory / constants.tau, 1.0)
@@ -43,86 +43,89 @@ def blur_of_step(size: float, detuning: float, constants: Any) -> float:
     return size * error * math.sqrt(constants.memory)
 
 
-@njit(inline="always", error_model="numpy")
-def begin(state: NDArray[np.float64], row: int, constants: Any, z: complex) -> float:
+@inlined
+def begin(scalars: NDArray[np.float64], constants: Any, z: complex) -> float:
     """Take the first sample for a steady state. Returns the linear phase."""
     if constants.kind == at.PHASE:
-        state[row, at.MAGNITUDE] = max(z.real, 0.05)
-        z *= state[row, at.MAGNITUDE]
+        scalars[at.MAGNITUDE] = max(z.real, 0.05)
+        z *= scalars[at.MAGNITUDE]
     scale = 1 / (z.real**2 + z.imag**2)
-    state[row, at.SMOOTH_RE] = state[row, at.EXPECTED_RE] = z.real
-    state[row, at.SMOOTH_IM] = state[row, at.EXPECTED_IM] = z.imag
-    state[row, at.LINEAR_PHASE] = state[row, at.LAST_TANGENT] = z.imag * scale
-    state[row, at.NOISE_SCALE] = scale
-    state[row, at.OFF_PEAK] = (z.imag * scale) ** 2
+    scalars[at.SMOOTH_RE] = scalars[at.EXPECTED_RE] = z.real
+    scalars[at.SMOOTH_IM] = scalars[at.EXPECTED_IM] = z.imag
+    scalars[at.LINEAR_PHASE] = scalars[at.LAST_TANGENT] = z.imag * scale
+    scalars[at.EXPECTED_TANGENT] = z.imag * scale
+    scalars[at.NOISE_SCALE] = scale
+    scalars[at.OFF_PEAK] = (z.imag * scale) ** 2
     return z.imag * scale
 
 
-@njit(inline="always", error_model="numpy")
-def linear_phase(state: NDArray[np.float64], row: int, constants: Any, z: complex, time_s: float) -> float:
-    """Advance by one valid sample. NaN if the signal is lost in the noise."""
+@inlined
+def linear_phase(
+    scalars: NDArray[np.float64], constants: Any, z: complex, time_s: float
+) -> tuple[bool, float]:
+    """Advance by one valid sample. Returns False if the signal is lost in the noise, and y."""
     keep, new = constants.keep, constants.weight_new
     old = 1 - keep - new
-    elapsed_s = time_s - state[row, at.LAST_VALID_TIME]
+    elapsed_s = time_s - scalars[at.LAST_VALID_TIME]
     if abs(elapsed_s - constants.interval_s) > REGULAR * constants.interval_s:
         keep, old, new = interpolation_weights(max(elapsed_s / constants.interval_s, 1e-3) / constants.tau)
-    before = complex(state[row, at.SMOOTH_RE], state[row, at.SMOOTH_IM])
+    before = complex(scalars[at.SMOOTH_RE], scalars[at.SMOOTH_IM])
     if constants.kind == at.PHASE:
         # The magnitude follows from the phase: τ·d|z|/dt = cos θ − |z|.
-        magnitude = keep * state[row, at.MAGNITUDE] + old * before.real / abs(before) + new * z.real
-        state[row, at.MAGNITUDE] = max(magnitude, 0.05)
-        z *= state[row, at.MAGNITUDE]
+        magnitude = keep * scalars[at.MAGNITUDE] + old * before.real / abs(before) + new * z.real
+        scalars[at.MAGNITUDE] = max(magnitude, 0.05)
+        z *= scalars[at.MAGNITUDE]
     # Smoothing is undone below, after the steps that are not linear.
     z = before + constants.smoothing * (z - before)
-    state[row, at.SMOOTH_RE], state[row, at.SMOOTH_IM] = z.real, z.imag
     power = z.real**2 + z.imag**2
     if power < min(9 * constants.smooth_variance, 0.01):
-        state[row, at.SMOOTH_RE], state[row, at.SMOOTH_IM] = before.real, before.imag
-        return math.nan
+        return False, 0.0
+    scalars[at.SMOOTH_RE], scalars[at.SMOOTH_IM] = z.real, z.imag
     scale = 1 / power
     tangent = z.imag * scale
     turn = z * before.conjugate()
     step = _angle(turn.real, turn.imag)
-    previous = state[row, at.LINEAR_PHASE]
-    phase = keep * previous + (1 - new) * step + old * state[row, at.LAST_TANGENT] + new * tangent
+    previous = scalars[at.LINEAR_PHASE]
+    phase = keep * previous + (1 - new) * step + old * scalars[at.LAST_TANGENT] + new * tangent
 
     # Where θ − v bends faster than the samples follow, interpolation errs by part of the bend.
     off_peak = (z.real * scale - 1) ** 2 + tangent**2
-    bend = step - tangent + state[row, at.LAST_TANGENT]
-    kink = abs(bend - state[row, at.LAST_BEND])
-    if kink * kink > 100 * constants.smooth_variance * scale * max(off_peak, state[row, at.OFF_PEAK]):
-        state[row, at.BLUR] = max(state[row, at.BLUR], kink / 2)
+    bend = step - tangent + scalars[at.LAST_TANGENT]
+    kink = abs(bend - scalars[at.LAST_BEND])
+    if kink * kink > 100 * constants.smooth_variance * scale * max(off_peak, scalars[at.OFF_PEAK]):
+        scalars[at.BLUR] = max(scalars[at.BLUR], kink / 2)
 
     # Weights that followed the noise in |z| would bias the estimate, so they follow only real changes.
-    mean_scale = state[row, at.NOISE_SCALE]
+    mean_scale = scalars[at.NOISE_SCALE]
     follow = min(2 * (1 - keep), 0.05)
     if (scale - mean_scale) ** 2 > mean_scale**2 * (1e-4 + 100 * constants.smooth_variance * mean_scale):
         follow = 1.0
-    state[row, at.NOISE_SCALE] += follow * (scale - mean_scale)
-    state[row, at.OFF_PEAK] += follow * (off_peak - state[row, at.OFF_PEAK])
-    state[row, at.LINEAR_PHASE], state[row, at.LAST_TANGENT] = phase, tangent
-    state[row, at.LAST_BEND], state[row, at.LAST_VALID_TIME] = bend, time_s
-    return previous + (phase - previous) / constants.smoothing
+    scalars[at.NOISE_SCALE] += follow * (scale - mean_scale)
+    scalars[at.OFF_PEAK] += follow * (off_peak - scalars[at.OFF_PEAK])
+    scalars[at.LINEAR_PHASE], scalars[at.LAST_TANGENT] = phase, tangent
+    scalars[at.LAST_BEND], scalars[at.LAST_VALID_TIME] = bend, time_s
+    return True, previous + (phase - previous) / constants.smoothing
 
 
-@njit(inline="always", error_model="numpy")
-def noise_scales(state: NDArray[np.float64], row: int, constants: Any) -> tuple[float, float]:
+@inlined
+def noise_scales(scalars: NDArray[np.float64], constants: Any) -> tuple[float, float]:
     """Factors on the thermal and detection noise. Off the peak, noise in |z| leaks in through v."""
-    scale, off_peak = state[row, at.NOISE_SCALE], state[row, at.OFF_PEAK]
+    scale, off_peak = scalars[at.NOISE_SCALE], scalars[at.OFF_PEAK]
     thermal = scale * (1 + constants.leak_to_process * off_peak)
     detection = scale * (1 + constants.leak_to_detection * off_peak)
     if constants.kind == at.PHASE:
         # The noise in |z| goes unseen, so it cannot be taken out.
-        extra = max(scale - 1, 0.0) * (thermal + constants.kd_squared * detection)
-        thermal += extra
+        thermal += max(scale - 1, 0.0) * (thermal + constants.kd_squared * detection)
     return thermal, detection
 
 
-@njit(inline="always", error_model="numpy")
-def expected_tangent(state: NDArray[np.float64], row: int, constants: Any, detuning: float) -> float:
+@inlined
+def expected_tangent(scalars: NDArray[np.float64], constants: Any, detuning: float) -> float:
     """v as a noiseless resonator would give it. The measured v would let noise pass for an error in Q."""
-    lost = 1 - constants.keep
-    top = constants.keep * complex(state[row, at.EXPECTED_RE], state[row, at.EXPECTED_IM]) + lost
+    # The value from the sample before is returned, so that the filter need not wait for these divisions.
+    tangent, lost = scalars[at.EXPECTED_TANGENT], 1 - constants.keep
+    top = constants.keep * complex(scalars[at.EXPECTED_RE], scalars[at.EXPECTED_IM]) + lost
     z = top * complex(1, lost * detuning) * (1 / (1 + (lost * detuning) ** 2))
-    state[row, at.EXPECTED_RE], state[row, at.EXPECTED_IM] = z.real, z.imag
-    return z.imag / (z.real**2 + z.imag**2 + 1e-12)
+    scalars[at.EXPECTED_RE], scalars[at.EXPECTED_IM] = z.real, z.imag
+    scalars[at.EXPECTED_TANGENT] = z.imag / (z.real**2 + z.imag**2 + 1e-12)
+    return float(tangent)

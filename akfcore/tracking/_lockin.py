@@ -12,6 +12,7 @@ import numpy as np
 from akfcore.block import Block
 from akfcore.detector import Detector
 from akfcore.errors import InputError
+from akfcore.mode import Mode
 from akfcore.results import Event
 from akfcore.tracking import _layout as at
 from akfcore.tracking._bank import Anchor, Array, FilterBank
@@ -19,6 +20,7 @@ from akfcore.tracking._health import Health
 from akfcore.tracking._ledger import Ledger
 from akfcore.tracking._model import Model
 from akfcore.tracking._onset import OUTLIER, Onset, find_onset, remove_spike
+from akfcore.tracking._samples import Intake
 from akfcore.tracking._threshold import choose_threshold
 
 _MAX_LOOK_BACK = 2**20
@@ -94,11 +96,10 @@ class LockInTracker:
             self.bank.widen(np.maximum(rises, 1))
         self._configure(models, detector)
 
-    def feed(self, block: Block) -> Array:
-        estimates = self.bank.feed(block)
+    def feed(self, intake: Intake, block: Block, part: slice, estimates: Array) -> None:
+        self.bank.feed(intake, block, part, estimates)
         self._catch_up()
         self._check_fit()
-        return estimates
 
     def report(self) -> None:
         """Reissue the latest event with all that is known of it."""
@@ -123,9 +124,11 @@ class LockInTracker:
     def smallest_jump_hz(self) -> Array:
         """The jump that reaches the threshold in the end, on resonance and after a quiet spell."""
         bank = FilterBank(self._models, self._look_back)
-        quiet = np.ones((len(self._models), 4096))
+        modes, length = len(self._models), 4096
+        intake, estimates = Intake([Mode(f0_hz=1, q=1)] * modes, "iq"), np.empty((2 * modes + 1, length))
         while bank.available < 3 * self._look_back:
-            bank.feed(Block((bank.available + np.arange(quiet.shape[1])) * self._interval_s, quiet))
+            quiet = Block((bank.available + np.arange(length)) * self._interval_s, np.ones((modes, length)))
+            bank.feed(intake, quiet, slice(0, length), estimates)
             bank.run(bank.available)
         return bank.unit_hz * np.sqrt(self.threshold / bank.hypotheses().information.max(axis=1))
 
@@ -234,7 +237,7 @@ class LockInTracker:
         bank, onset, flags = self.bank, latest.onset, []
         start = max(onset.start - self._confirm, 1)
         stop = min(onset.stop + self._confirm, bank.frontier)
-        seen = np.count_nonzero(bank.quality[:, bank.slots(start, stop)] == at.GOOD, axis=1).min()
+        seen = np.count_nonzero(bank.samples.quality[:, bank.slots(start, stop)] == at.GOOD, axis=1).min()
         if (bank.time_of(stop - 1) - bank.time_of(start - 1)) / self._interval_s > 1.5 * seen + 2:
             flags.append("gap")
         if self._previous and onset.start - self._previous.onset.stop < self._separation:
@@ -269,5 +272,5 @@ class LockInTracker:
         self._checked = stop
         self.health.watch(bank.innovations[:, slots], bank.weights[:, slots])
         if bank.constants[0]["kind"] == at.IQ:
-            self.health.watch_envelope(bank.signal[:, slots], bank.weights[:, slots])
+            self.health.watch_envelope(bank.samples.signal[:, slots], bank.weights[:, slots])
         self.health.watch_q(*bank.lane(at.Q_LANE))

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +12,7 @@ from akfcore.errors import InputError
 from akfcore.mode import Mode
 from akfcore.tracking import _layout as at
 from akfcore.tracking._linearise import interpolation_weights
+from akfcore.tracking._simd import WIDTH
 
 Matrix = NDArray[np.float64]
 
@@ -146,7 +148,7 @@ def lockin_model(mode: Mode, interval_s: float, kind: Kind, decay_s: float | Non
     memory = 1 / smoothing + delay
     rise = tau * kd / math.hypot(1, kd) + delay / 2
     density = thermal * (1 + kd**2 * aliasing) + mode.readout_noise**2
-    keep, _, weight_new = interpolation_weights(1 / tau)
+    keep, _, weight_new = cast(Any, interpolation_weights).py_func(1 / tau)
 
     constants = _constants(kind, interval_s, step, decay_s, density, rise)
     for name, value in {
@@ -176,8 +178,8 @@ def lockin_model(mode: Mode, interval_s: float, kind: Kind, decay_s: float | Non
 def log_model(noise: LogNoise, interval_s: float, decay_s: float | None) -> Model:
     first = at.DETUNING + (2 if decay_s else 1)
     size = first + sum(stages for stages, _, _ in noise.filtered) + 2
-    if size > at.MEAN:
-        raise InputError("A log's noise can have at most nine filter stages in all: merge some.")
+    if size > WIDTH:
+        raise InputError("A log's noise can have at most ten filter stages in all: merge some.")
     transition, covariance, reading = np.zeros((size, size)), np.zeros((size, size)), np.zeros(size)
     transition[:3, :3] = [[1, 0, 0], [0, 1, 0], [0, 1, 1]]
     if decay_s:

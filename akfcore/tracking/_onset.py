@@ -68,14 +68,14 @@ def remove_spike(bank: FilterBank, span: int, threshold: float) -> bool:
         if index < bank.earliest or index + len(marks) >= now:
             continue
         slots = bank.slots(index, index + len(marks))
-        saved = bank.quality[:, slots].copy()
+        saved = bank.samples.quality[:, slots].copy()
         bank.go_to(index)
-        bank.quality[:, slots] = marks
+        bank.samples.quality[:, slots] = marks
         bank.run(now)
         misfit = bank.surprise(start, now).sum()
         if bank.hypotheses().statistic.max() < threshold / 2 and misfit + OUTLIER / 2 < jump_misfit:
             return True
-        bank.quality[:, slots] = saved
+        bank.samples.quality[:, slots] = saved
         bank.go_to(index)
         bank.run(now)
     return False

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from akfcore.block import Block
@@ -16,13 +15,14 @@ from akfcore.detector import Detector
 from akfcore.errors import InputError
 from akfcore.mode import Mode
 from akfcore.results import Event
-from akfcore.tracking._bank import plain_arrays
 from akfcore.tracking._health import Health
-from akfcore.tracking._layout import NO_INFORMATION
+from akfcore.tracking._jit import kernel
+from akfcore.tracking._layout import GOOD, NO_INFORMATION
 from akfcore.tracking._ledger import Ledger
 from akfcore.tracking._linearise import REGULAR
 from akfcore.tracking._model import LogNoise, known_noise, noise_bandwidth
-from akfcore.tracking._simd import WIDTH, aligned_zeros, largest, load, store
+from akfcore.tracking._samples import Intake, Samples
+from akfcore.tracking._simd import WIDTH, Rows, Value, aligned_zeros, traced
 from akfcore.tracking._threshold import choose_threshold
 
 Array = NDArray[np.float64]
@@ -34,6 +34,9 @@ CAUSE, RESPONSE, C_CC, C_CR, C_RR, SIZE, SIZE_VARIANCE, SIZE_C, SIZE_R, STARTED,
 )
 # For each onset in the window: the two components of its signature μ, and the paper's b and a.
 MU_CAUSE, MU_RESPONSE, B, A = range(4)
+# Each row but the last picks one lane.
+_UNITS = aligned_zeros(WIDTH + 1, WIDTH)
+_UNITS[:WIDTH] = np.eye(WIDTH)
 
 
 class TwoState(NamedTuple):
@@ -66,83 +69,91 @@ class TwoState(NamedTuple):
         return math.sqrt(self.r_hz2 / (self.q_hz2 + self.r_hz2 * (1 - self.keep) ** 2)) * self.keep
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+@traced()
+def _window_step(
+    window: Rows, first: Value, rows: Value, sums: Rows, row: Value, keep_sum: Value, units: Rows, renewed: Value,
+    keep: Value, gain_c: Value, gain_r: Value, weight: Value, innovation: Value,
+) -> Value:  # fmt: skip
+    """Advance 16 onsets, of which one may start afresh. Returns their largest statistic."""
+    mu_cause, mu_response, b, a = (window.from_row(first).from_row(rows, part) for part in range(4))
+    new = units.from_row(renewed)[0]
+    old = 1 - new
+    cause = mu_cause[0] * old + new
+    seen = cause * (1 - keep) + mu_response[0] * old * keep
+    projection = b[0] * old + seen * (weight * innovation)
+    information = a[0] * old + seen * (seen * weight) + NO_INFORMATION
+    total = sums.from_row(row)[0] * keep_sum + projection * projection * information.reciprocal()
+    mu_cause[0], mu_response[0] = cause - seen * gain_c, seen * (1 - gain_r)
+    b[0], a[0], sums.from_row(row)[0] = projection, information, total
+    return total.largest()
+
+
+@kernel
 def advance(
-    models: Array, state: Array, window: Array, onset_s: Array, sizes: Array, sums: Array, interval_s: float, index: int,
-    time_s: Array, reading_hz: Array, drive_hz: Array, start: int, stop: int, threshold: float,
-    estimates: Array, innovations: Array, weights: Array,
+    models: Array, state: Array, window: Array, onset_s: Array, sizes: Array, sums: Array, units: Array, interval_s: float, index: int,
+    time_s: Array, reading_hz: Array, drive_hz: Array, quality: NDArray[np.uint8], start: int, stop: int, threshold: float,
+    estimates: Array, origin: int, innovations: Array, weights: Array,
 ) -> int:  # fmt: skip
     """Filter samples `start` to `stop`, of which the first is the stream's `index`. Stops at a crossing."""
     modes, rows, length = len(models), len(sums), len(onset_s)
-    lanes = window.reshape(modes, 4, -1)
     newest = index % length
-    for k in range(start, stop):
+    for k in range(max(start, 0), stop):
         onset_s[newest] = state[0, LAST_TIME]
         for mode in range(modes):
+            mine = state[mode]
             keep, q = models[mode, 0], models[mode, 1]
-            elapsed = (time_s[k] - state[mode, LAST_TIME]) / interval_s
-            if abs(elapsed - 1) > REGULAR and state[mode, STARTED]:
+            elapsed = (time_s[k] - mine[LAST_TIME]) / interval_s
+            if abs(elapsed - 1) > REGULAR and mine[STARTED]:
                 q /= 1 - keep**2
                 keep **= max(elapsed, 1e-3)
                 q *= 1 - keep**2
             move = 1 - keep
-            half_step = 0.0
-            if math.isfinite(drive_hz[mode, k]):
-                half_step = 0.5 * (drive_hz[mode, k] - state[mode, LAST_DRIVE])
-                state[mode, LAST_DRIVE] = drive_hz[mode, k]
-            state[mode, LAST_TIME] = time_s[k]
+            half_step = 0.5 * (drive_hz[mode, k] - mine[LAST_DRIVE])
+            mine[LAST_DRIVE], mine[LAST_TIME] = drive_hz[mode, k], time_s[k]
             reading = reading_hz[mode, k]
-            valid = math.isfinite(reading)
-            if not state[mode, STARTED]:
+            valid = quality[mode, k] == GOOD
+            if not mine[STARTED]:
                 half_step = 0.0
                 if valid:
-                    state[mode, CAUSE] = state[mode, RESPONSE] = reading
-                    state[mode, C_CC] = state[mode, C_RR] = 1e6 * (models[mode, 2] + q / move**2)
-                    state[mode, STARTED] = 1
+                    mine[CAUSE] = mine[RESPONSE] = reading
+                    mine[C_CC] = mine[C_RR] = 1e6 * (models[mode, 2] + q / move**2)
+                    mine[STARTED] = 1
 
-            cause = state[mode, CAUSE] - half_step
-            response = keep * state[mode, RESPONSE] + move * cause
-            c_cc = state[mode, C_CC]
-            c_cr = move * c_cc + keep * state[mode, C_CR]
-            c_rr = move * c_cr + keep * (move * state[mode, C_CR] + keep * state[mode, C_RR]) + q
+            cause = mine[CAUSE] - half_step
+            response = keep * mine[RESPONSE] + move * cause
+            c_cc = mine[C_CC]
+            c_cr = move * c_cc + keep * mine[C_CR]
+            c_rr = move * c_cr + keep * (move * mine[C_CR] + keep * mine[C_RR]) + q
             weight = 1 / (c_rr + models[mode, 2]) if valid else 0.0
             innovation = reading - response if valid else 0.0
             gain_c, gain_r = c_cr * weight, c_rr * weight
-            state[mode, CAUSE] = cause - half_step + gain_c * innovation
-            state[mode, RESPONSE] = response + gain_r * innovation
-            state[mode, C_CC] = c_cc - gain_c * c_cr
-            state[mode, C_CR], state[mode, C_RR] = c_cr * (1 - gain_r), c_rr * (1 - gain_r)
+            mine[CAUSE] = cause - half_step + gain_c * innovation
+            mine[RESPONSE] = response + gain_r * innovation
+            mine[C_CC] = c_cc - gain_c * c_cr
+            mine[C_CR], mine[C_RR] = c_cr * (1 - gain_r), c_rr * (1 - gain_r)
 
             # Kept for each onset, since the next jump will disturb it before being detected.
-            sizes[mode, newest, 0], sizes[mode, newest, 1] = state[mode, SIZE], state[mode, SIZE_VARIANCE]
-            shared = move * state[mode, SIZE_C] + keep * state[mode, SIZE_R]
-            state[mode, SIZE] += shared * weight * innovation
-            state[mode, SIZE_VARIANCE] -= shared * shared * weight
-            state[mode, SIZE_C] -= gain_c * shared
-            state[mode, SIZE_R] = shared * (1 - gain_r)
+            sizes[mode, newest, 0], sizes[mode, newest, 1] = mine[SIZE], mine[SIZE_VARIANCE]
+            shared = move * mine[SIZE_C] + keep * mine[SIZE_R]
+            mine[SIZE] += shared * weight * innovation
+            mine[SIZE_VARIANCE] -= shared * shared * weight
+            mine[SIZE_C] -= gain_c * shared
+            mine[SIZE_R] = shared * (1 - gain_r)
 
-            lanes[mode, MU_CAUSE, newest], lanes[mode, MU_RESPONSE, newest] = 1, 0
-            lanes[mode, B, newest], lanes[mode, A, newest] = 0, NO_INFORMATION
+            statistic = 0.0
             for row in range(rows):
-                first = mode * 4 * rows + row
-                mu_cause = load(window, first + MU_CAUSE * rows)
-                seen = move * mu_cause + keep * load(window, first + MU_RESPONSE * rows)
-                b = load(window, first + B * rows) + weight * innovation * seen
-                a = load(window, first + A * rows) + weight * seen * seen
-                store(window, first + MU_CAUSE * rows, mu_cause - gain_c * seen)
-                store(window, first + MU_RESPONSE * rows, (1 - gain_r) * seen)
-                store(window, first + B * rows, b)
-                store(window, first + A * rows, a)
-                store(sums, row, b * b / a + load(sums, row) if mode else b * b / a)
+                renewed = newest - row * WIDTH
+                largest = _window_step(
+                    window, mode * 4 * rows + row, rows, sums, row, 1.0 if mode else 0.0,
+                    units, renewed if 0 <= renewed < WIDTH else WIDTH, keep, gain_c, gain_r, weight, innovation,
+                )  # fmt: skip
+                statistic = max(statistic, largest)
 
-            blank = 0.0 if state[mode, STARTED] else math.nan
-            estimates[mode, k] = state[mode, LAST_DRIVE] + state[mode, CAUSE] + blank
-            estimates[modes + mode, k] = math.sqrt(abs(state[mode, C_CC])) + blank
+            if mine[STARTED]:
+                estimates[mode, origin + k] = mine[LAST_DRIVE] + mine[CAUSE]
+                estimates[modes + mode, origin + k] = math.sqrt(abs(mine[C_CC]))
             innovations[mode, k], weights[mode, k] = innovation, weight
-        statistic = 0.0
-        for row in range(rows):
-            statistic = max(statistic, largest(load(sums, row)))
-        estimates[2 * modes, k] = statistic
+        estimates[2 * modes, origin + k] = statistic
         newest = newest + 1 if newest + 1 < length else 0
         if statistic > threshold:
             return k
@@ -172,6 +183,7 @@ class PaperTracker:
         self.lanes[:, A] = NO_INFORMATION
         self.state = np.zeros((len(models), 12))
         self._index = 0
+        self._samples = Samples.zeros(len(models), 0)
         self._confirm_at: int | None = None
         self._latest: Event | None = None
         self.retune(models, detector, noise_changed=False)
@@ -194,24 +206,25 @@ class PaperTracker:
     def deciding(self) -> bool:
         return self._confirm_at is not None
 
-    def feed(self, block: Block) -> Array:
-        time_s, signal, drive_hz, overload = plain_arrays(block)
-        out = np.empty((2 * block.modes + 1, len(block)))
-        hz_per_rad = self._models[:, 3:]
-        reading_hz = signal.real.copy()
-        if hz_per_rad.any():
-            reading_hz = np.arctan2(signal.imag.copy(), reading_hz) * hz_per_rad
-        reading_hz[overload] = np.nan
-        innovations, weights = np.empty(signal.shape), np.empty(signal.shape)
+    def feed(self, intake: Intake, block: Block, part: slice, estimates: Array) -> None:
+        length = part.stop - part.start
+        if length != len(self._samples.time_s):
+            self._samples = Samples.zeros(block.modes, length)
+        intake.write(block, part, self._samples, 0)
+        time_s, z, drive_hz, quality = self._samples
+        reading_hz = z.real.copy()
+        if self._models[0, 3]:
+            reading_hz = np.arctan2(z.imag.copy(), reading_hz) * self._models[:, 3:]
+        innovations, weights = np.empty((2, *z.shape))
         done = 0
         while done < len(time_s):
             stop = len(time_s)
             if self._confirm_at is not None:
                 stop = min(stop, done + self._confirm_at - self._index)
             crossing = advance(
-                self._models, self.state, self._window, self._onset_s, self._sizes, self._sums, self._interval_s, self._index,
-                time_s, reading_hz, drive_hz, done, stop, math.inf if self.deciding else self.threshold,
-                out, innovations, weights,
+                self._models, self.state, self._window, self._onset_s, self._sizes, self._sums, _UNITS, self._interval_s, self._index,
+                time_s, reading_hz, drive_hz, quality, done, stop, math.inf if self.deciding else self.threshold,
+                estimates, part.start, innovations, weights,
             )  # fmt: skip
             self._index += min(crossing + 1, stop) - done
             done = min(crossing + 1, stop)
@@ -223,7 +236,6 @@ class PaperTracker:
             if self._confirm_at == self._index:
                 self._reset()
         self.health.watch(innovations, weights)
-        return out
 
     def report(self) -> None:
         if self._latest and not self.deciding:
@@ -244,8 +256,11 @@ class PaperTracker:
         length = len(self._onset_s)
         detector = Detector(threshold=self.threshold, look_back_s=length * self._interval_s)
         quiet = PaperTracker([TwoState(*row) for row in self._models], self._interval_s, detector, Ledger())
-        samples = min(100 * length, 3 * _MAX_WINDOW)
-        quiet.feed(Block(np.arange(samples) * self._interval_s, np.ones((len(self._models), samples))))
+        modes, samples = len(self._models), min(100 * length, 3 * _MAX_WINDOW)
+        block = Block(np.arange(samples) * self._interval_s, np.ones((modes, samples)), kind="frequency")
+        quiet.feed(
+            Intake(range(modes), "frequency"), block, slice(0, samples), np.empty((2 * modes + 1, samples))
+        )
         return np.sqrt(self.threshold / quiet.lanes[:, A].max(axis=1))
 
     def _size(self) -> dict[str, tuple[float, ...]]:

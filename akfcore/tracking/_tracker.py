@@ -11,11 +11,12 @@ from akfcore.detector import Detector
 from akfcore.errors import InputError
 from akfcore.mode import MAX_MODES, Mode
 from akfcore.results import Update
-from akfcore.tracking._bank import CHUNK_SAMPLES
+from akfcore.tracking._bank import chunks
 from akfcore.tracking._ledger import Ledger
 from akfcore.tracking._lockin import LockInTracker
 from akfcore.tracking._model import LogNoise, lockin_model, log_model
 from akfcore.tracking._paper import PaperTracker, TwoState
+from akfcore.tracking._samples import Intake
 
 _NOISE = ("s_th_per_hz", "kd", "wander_hz2_per_s", "readout_noise")
 _CALIBRATION = tuple(name for name in Mode.model_fields if name not in _NOISE)
@@ -40,8 +41,7 @@ class Tracker:
         self._kind: Kind = kind
         self._ledger = Ledger()
         self._last_time_s = -math.inf
-        self._origin_hz = np.full((len(modes), 1), np.nan)
-        self._core = self._build(modes, sample_rate_hz, detector)
+        self._start(modes, sample_rate_hz, detector)
         self._remember(modes, sample_rate_hz, detector)
 
     @classmethod
@@ -78,11 +78,9 @@ class Tracker:
         if len(block):
             self._check(block)
             self._last_time_s = float(block.time_s[-1])
-        estimates = np.empty((2 * modes + 1, len(block)))
-        for start in range(0, len(block), CHUNK_SAMPLES):
-            estimates[:, start : start + CHUNK_SAMPLES] = self._core.feed(
-                self._normalise(block[start : start + CHUNK_SAMPLES])
-            )
+        estimates = np.full((2 * modes + 1, len(block)), np.nan)
+        for part in chunks(len(block)):
+            self._core.feed(self._intake, block, part, estimates)
         if len(block):
             self._core.report()
         return Update(
@@ -97,7 +95,7 @@ class Tracker:
     def restart(self) -> None:
         """Make every event final and start afresh, as after a sweep. The next update reports those events."""
         self._core.close()
-        self._core = self._build(self._modes, self._sample_rate_hz, self._detector)
+        self._start(self._modes, self._sample_rate_hz, self._detector)
         self._last_time_s = -math.inf
 
     def retune(
@@ -115,9 +113,9 @@ class Tracker:
         if self._structure(modes, sample_rate_hz, detector) != self._structure(
             self._modes, self._sample_rate_hz, self._detector
         ):
-            core = self._build(modes, sample_rate_hz, detector)
-            self._core.close()
-            self._core = core
+            old = self._core
+            self._start(modes, sample_rate_hz, detector)
+            old.close()
         else:
             noise_changed = _values(modes, _NOISE) != _values(self._modes, _NOISE)
             if not noise_changed and detector == self._detector:
@@ -151,13 +149,14 @@ class Tracker:
             return [log_model(noise, interval_s, detector.event_decay_s) for noise in modes]
         return [lockin_model(mode, interval_s, self._kind, detector.event_decay_s) for mode in modes]
 
-    def _build(
-        self, modes: Sequence[Any], sample_rate_hz: float, detector: Detector
-    ) -> LockInTracker | PaperTracker:
+    def _start(self, modes: Sequence[Any], sample_rate_hz: float, detector: Detector) -> None:
         models = self._models(modes, sample_rate_hz, detector)
-        if detector.model == "paper":
-            return PaperTracker(models, 1 / sample_rate_hz, detector, self._ledger)
-        return LockInTracker(models, detector, self._ledger)
+        self._core = (
+            PaperTracker(models, 1 / sample_rate_hz, detector, self._ledger)
+            if detector.model == "paper"
+            else LockInTracker(models, detector, self._ledger)
+        )
+        self._intake = Intake(modes, self._kind)
 
     def _check(self, block: Block) -> None:
         if (block.modes, block.kind) != (len(self._modes), self._kind):
@@ -171,28 +170,6 @@ class Tracker:
             raise InputError(
                 "Time runs backwards or is not a number: sort the samples, or restart the tracker."
             )
-
-    def _normalise(self, block: Block) -> Block:
-        if self._kind != "frequency":
-            return normalise(block, self._modes)
-        # Offsets from the first reading keep their precision.
-        for mode in np.flatnonzero(np.isnan(self._origin_hz)):
-            readings = block.signal[mode, np.isfinite(block.signal[mode])]
-            self._origin_hz[mode] = readings[0] if readings.size else np.nan
-        return Block(block.time_s, block.signal - self._origin_hz, self._origin_hz, overload=block.overload)
-
-
-def normalise(block: Block, modes: Sequence[Mode]) -> Block:
-    """The block with z for its signal, or z's phase factor alone where there is no amplitude."""
-    z = np.empty(block.signal.shape, np.complex128)
-    for index, mode in enumerate(modes):
-        if block.kind == "phase":
-            mode = mode.model_copy(update={"amplitude_v": 1.0, "background_x_v": 0.0, "background_y_v": 0.0})
-        with np.errstate(invalid="ignore", over="ignore"):
-            z[index] = mode.normalise(block.signal[index])
-    # A block with no drive was taken at the nominal resonance.
-    drive_hz = np.where(block.drive_hz == 0, [[mode.f0_hz] for mode in modes], block.drive_hz)
-    return Block(block.time_s, z, drive_hz, overload=block.overload, kind=block.kind)
 
 
 def _values(modes: Sequence[Any], names: Sequence[str]) -> list[object]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,10 +11,12 @@ from akfcore.block import Block
 from akfcore.detector import Detector
 from akfcore.errors import InputError
 from akfcore.results import Event
-from akfcore.tracking._bank import CHUNK_SAMPLES
+from akfcore.tracking import _layout as at
+from akfcore.tracking._bank import chunks
 from akfcore.tracking._ledger import Ledger
 from akfcore.tracking._lockin import LockInTracker
 from akfcore.tracking._model import Model
+from akfcore.tracking._samples import Intake
 from akfcore.tracking._spectrum import Array, Bands
 
 MAX_SAMPLES = 2**20
@@ -22,16 +25,17 @@ _MIN_SAMPLES = 100
 _EVENT_COST = 20.0
 
 
-def usable(block: Block, purpose: str) -> NDArray[np.bool_]:
-    """Which samples can be used. Raises if they are too few."""
-    good: NDArray[np.bool_] = np.isfinite(block.signal) & np.isfinite(block.drive_hz) & ~block.overload
+def usable(block: Block, modes: Sequence[Any], purpose: str) -> list[tuple[NDArray[np.complex128], Array]]:
+    """Each mode's valid samples, normalised, and their drive. Raises if they are too few."""
+    samples = Intake(modes, block.kind).convert(block)
+    good = samples.quality == at.GOOD
     count = int(good.sum(axis=1).min())
     if count < _MIN_SAMPLES:
         raise InputError(
             f"{count} valid samples are too few to {purpose}: "
             f"give at least {_MIN_SAMPLES}, better many thousands, or state the values."
         )
-    return good
+    return [(samples.signal[mode, valid], samples.drive_hz[mode, valid]) for mode, valid in enumerate(good)]
 
 
 @dataclass(frozen=True)
@@ -42,15 +46,17 @@ class Trial:
     weights: Array
 
     @classmethod
-    def run(cls, models: Sequence[Model], block: Block, detector: Detector, threshold: float) -> "Trial":
-        """`block` holds the normalised signal."""
+    def run(
+        cls, modes: Sequence[Any], models: Sequence[Model], block: Block, detector: Detector, threshold: float
+    ) -> "Trial":
+        intake, estimates = Intake(modes, block.kind), np.empty((2 * block.modes + 1, len(block)))
         ledger = Ledger()
         core = LockInTracker(models, detector.replace(threshold=threshold), ledger)
         bank = core.bank
         innovations, weights = np.zeros(block.signal.shape), np.zeros(block.signal.shape)
         copied = 0
-        for start in range(0, len(block), CHUNK_SAMPLES):
-            core.feed(block[start : start + CHUNK_SAMPLES])
+        for part in chunks(len(block)):
+            core.feed(intake, block, part, estimates)
             if bank.available == len(block):
                 core.close()
             if bank.available == len(block) or bank.cursor >= copied + bank.look_back:

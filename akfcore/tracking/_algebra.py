@@ -1,0 +1,115 @@
+"""The linear algebra of one sample, unrolled for each number of states."""
+
+from collections.abc import Sequence
+
+from akfcore.tracking import _layout as at
+from akfcore.tracking._simd import WIDTH, Rows, Value, traced, transpose
+
+_SIZES = range(at.DETUNING + 2, WIDTH + 1)
+
+# Rows of the scratch array. The identity matrix, and the masks of the onset lanes, are set by the caller.
+GAIN, WEIGHT, ONSET_MASK, IDENTITY = 0, 1, 2, 4
+SUMS = IDENTITY + WIDTH
+
+
+def _transition(step: Rows, tangent: Value, rows: Sequence[Value]) -> list[Value]:
+    """F times the rows. F is lower triangular, and the error in Q and the drift are constant."""
+    drift, detuning = rows[at.DRIFT], rows[at.DETUNING]
+    result = [rows[at.Q_ERROR], drift, detuning + step[at.DRIFT, at.DETUNING] * drift]
+    # The fast states see an error in Q as a detuning in proportion to v.
+    felt = detuning - tangent * rows[at.Q_ERROR]
+    for i in range(at.DETUNING + 1, len(rows)):
+        total = step[at.DRIFT, i] * drift
+        for j in range(at.DETUNING + 1, i + 1):
+            total += step[j, i] * rows[j]
+        result.append(total + step[at.DETUNING, i] * felt)
+    return result
+
+
+@traced(_SIZES)
+def filter_step(
+    states: int, table: Rows, matrix: Value, stride: Value, state: Rows, row: Value, scratch: Rows, tangent: Value,
+    thermal: Value, detection: Value, blur: Value, reading: Value, variance: Value, valid: Value,
+) -> Value:  # fmt: skip
+    """Predict and correct the mean and covariance. `valid` is 1, or 0 to predict only.
+
+    Returns the innovation. The gain, and the innovation's inverse variance, go to the scratch rows.
+    """
+    width = WIDTH // 2 if states <= WIDTH // 2 else WIDTH
+    step, mine = table.from_row(matrix, width=width), state.from_row(row, width=width)
+    slow, by_thermal, by_detection, by_blur = (
+        step.from_row(stride, kind, width=width)
+        for kind in (at.SLOW_NOISE, at.THERMAL_NOISE, at.DETECTION_NOISE, at.BLUR_NOISE)
+    )
+    covariance = [mine[at.COVARIANCE + i] for i in range(states)]
+    covariance = _transition(step, tangent, transpose(_transition(step, tangent, covariance)))
+    for i in range(states):
+        noise = slow[i]
+        if i > at.DETUNING:
+            noise = noise + thermal * by_thermal[i] + detection * by_detection[i] + blur * by_blur[i]
+        covariance[i] += noise
+
+    units = scratch.from_row(IDENTITY, width=width)
+    mean = mine[at.MEAN, at.Q_ERROR] * (
+        units[at.Q_ERROR] - tangent * (step[at.DETUNING] - units[at.DETUNING])
+    )
+    for j in range(at.DRIFT, states):
+        mean += mine[at.MEAN, j] * step[j]
+
+    shared = covariance[-1]
+    weight = valid / (shared[states - 1] + variance)
+    innovation = (reading - mean[states - 1]) * valid
+    gain = shared * weight
+    mine[at.MEAN] = mean + gain * innovation
+    for i in range(states):
+        mine[at.COVARIANCE + i] = covariance[i] - shared[i] * gain
+    scratch.from_row(GAIN, width=width)[0] = gain
+    scratch[WEIGHT, 0] = weight
+    return innovation
+
+
+@traced(_SIZES)
+def lanes_step(
+    states: int,
+    table: Rows,
+    matrix: Value,
+    state: Rows,
+    row: Value,
+    scratch: Rows,
+    tangent: Value,
+    innovation: Value,
+) -> None:
+    """Move a group of lanes through the step that `filter_step` has just made."""
+    lanes = state.from_row(row)
+    signature = _transition(table.from_row(matrix), tangent, [lanes[at.SIGNATURE + i] for i in range(states)])
+    seen = signature[-1]
+    weighted = seen * scratch[WEIGHT, 0]
+    signature = [moved - scratch[GAIN, i] * seen for i, moved in enumerate(signature)]
+    lanes[at.PROJECTION] += weighted * innovation
+    lanes[at.INFORMATION] += weighted * seen
+    for i in range(states):
+        lanes[at.SIGNATURE + i] = signature[i]
+
+
+@traced(_SIZES)
+def renew_lane(
+    states: int, state: Rows, row: Value, scratch: Rows, column: Value, direction: Value, onset: Value
+) -> None:
+    """Start a hypothesis. Whole rows are written, since one that was just written in part is slow to read."""
+    lanes, chosen = state.from_row(row), scratch.from_row(IDENTITY).from_row(column)[0]
+    others = 1 - chosen
+    lanes[at.PROJECTION] *= others
+    lanes[at.INFORMATION] = lanes[at.INFORMATION] * others + chosen * at.NO_INFORMATION
+    lanes[at.ONSET] = lanes[at.ONSET] * others + chosen * onset
+    for i in range(states):
+        lanes[at.SIGNATURE + i] *= others
+    lanes.from_row(direction)[at.SIGNATURE] += chosen
+
+
+@traced()
+def add_statistic(state: Rows, row: Value, scratch: Rows, group: Value, mask: Value, keep: Value) -> Value:
+    """Add one mode's b²/a to a group's sums, which `keep` = 0 clears first. Returns the largest."""
+    lanes, sums = state.from_row(row), scratch.from_row(group)
+    ratio = lanes[at.PROJECTION] * lanes[at.PROJECTION] * lanes[at.INFORMATION].reciprocal()
+    sums[SUMS] = sums[SUMS] * keep + ratio * scratch.from_row(mask)[ONSET_MASK]
+    return sums[SUMS].largest()
