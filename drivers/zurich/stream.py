@@ -69,12 +69,12 @@ class Stream:
 
     def _take_aligned(self) -> list[NDArray[Any]]:
         """Pair each sample of the first mode with that of every other within half a period."""
-        first, *others = self._waiting
-        if not others:
-            self._waiting = [first[:0]]
-            return [first]
-        if not all(mode.size for mode in self._waiting):
-            return [first[:0]] * len(self._waiting)
+        first, *others = waiting = self._waiting
+        common = min(mode.size for mode in waiting)
+        # The usual case needs no search: the demodulators share their timestamps.
+        if all(np.array_equal(mode["tick"][:common], first["tick"][:common]) for mode in others):
+            self._waiting = [mode[common:] for mode in waiting]
+            return [mode[:common] for mode in waiting]
         ticks, half = first["tick"], int(min(self._periods) / 2)
         indices, paired = [np.arange(ticks.size)], np.ones(ticks.size, np.bool_)
         for mode in others:
@@ -83,11 +83,9 @@ class Stream:
             paired &= (offset > -half) & (offset <= half)
             indices.append(index)
         indices = [index[paired] for index in indices]
-        samples = [mode[index] for mode, index in zip(self._waiting, indices, strict=True)]
+        samples = [mode[index] for mode, index in zip(waiting, indices, strict=True)]
         if paired.any():
-            self._waiting = [
-                mode[index[-1] + 1 :] for mode, index in zip(self._waiting, indices, strict=True)
-            ]
+            self._waiting = [mode[index[-1] + 1 :] for mode, index in zip(waiting, indices, strict=True)]
         return samples
 
     def _count_lost(self, steps: NDArray[np.int64]) -> int:
