@@ -35,7 +35,7 @@ class Peak:
 def find_peaks(masses_da: Floats, sigmas_da: Floats, scale_uncertainty: float) -> list[Peak]:
     """Part the masses at each significant valley, then measure each part. The lightest peak comes first."""
     order = np.argsort(masses_da)
-    order = order[masses_da[order] > 0]
+    order = order[masses_da[order] > sigmas_da[order]]  # a vaguer mass belongs to no peak
     pending = [(masses_da[order], sigmas_da[order])]
     peaks = []
     while pending:

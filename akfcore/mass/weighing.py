@@ -58,8 +58,9 @@ def mass_warnings(particles: Sequence[Particle], device: Device) -> list[str]:
             f"{counts['no-frequency']} of {len(particles)} events have no mass, because their frequency "
             "looks like an offset from the resonance. A mass needs the resonance itself: give f0."
         )
-    else:
-        warnings += _ratio_warnings(particles[-1].event.before_hz, device)
+    frequencies_hz = particles[-1].event.before_hz
+    if all(frequency_hz >= _LOWEST_RESONANCE_HZ for frequency_hz in frequencies_hz):
+        warnings += _ratio_warnings(frequencies_hz, device)
     if counts["lower-bound"]:
         warnings.append("With one mode each mass is a lower bound. Track a second mode, or state a position.")
     if counts["misfit"] > max(2, len(particles) / 5):

@@ -211,6 +211,7 @@ _MODE = st.tuples(st.floats(-1e4, 1e4) | _ODD, st.floats(1e-9, 1e4) | _ODD, st.f
 def test_any_event_gets_a_finite_mass_or_a_flag_that_says_why_not(modes, device):
     particle = weigh(Event(1, 0, 0, *zip(*modes, strict=True)), device)
     assert set(particle.flags) <= FLAGS.keys()
+    assert all(mass_warnings([particle], device))
     if particle.mass_da is None:
         assert particle.flags in (("no-frequency",), ("unmeasured",))
     else:
