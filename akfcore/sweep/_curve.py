@@ -92,6 +92,16 @@ def _width(log_width: float) -> float:
     return math.exp(min(max(log_width, -30), 30))
 
 
+def _duffing(inverse: Complex, pull: complex, power: Real) -> Complex:
+    """Solve z = 1 / (inverse + pull·|z|²). Newton's method stays on the branch that `power` starts on."""
+    for _ in range(5):
+        total = inverse + pull * power
+        size = abs(total) ** 2
+        slope = size + 2 * power * (total * pull.conjugate()).real
+        power = np.clip(power - (power * size - 1) / np.maximum(slope, 0.3 * size), 0, 10)
+    return 1 / (inverse + pull * power)
+
+
 @dataclass(frozen=True)
 class Points:
     """A sweep in the order in which it was taken. `weight` is one over each point's relative noise."""
@@ -104,13 +114,16 @@ class Points:
     def direction(self) -> Real:
         return np.sign(np.gradient(self.u))
 
+    def resolve(self, centre: float, width: float) -> bool:
+        """Whether more than one point lies on such a line."""
+        return bool(np.count_nonzero(abs(self.u - centre) < width) > 1)
+
     def expected(self, curve: Curve) -> Complex:
         turn, background = curve.turn(self.u), curve.background(self.u)
         line = curve.line(self.u - curve.lag * self.direction if curve.lag else self.u)
         if curve.stiffening or curve.damping:
-            # The measured amplitude says which branch a bistable resonator is on.
-            power = abs(self.signal / turn - background) ** 2
-            line = 1 / (1 / line + complex(curve.damping, -curve.stiffening) * power)
+            measured = (self.signal / turn - background) / curve.peak
+            line = _duffing(1 / line, complex(curve.damping, -curve.stiffening), np.abs(measured) ** 2)
         value = (curve.peak * line + background) * turn
         if math.isfinite(curve.radius_max):
             value *= np.minimum(1, curve.radius_max / abs(value))
@@ -134,6 +147,11 @@ class Solution:
     @property
     def misfit(self) -> float:
         return float(np.vdot(self.residual, self.residual).real)
+
+    @property
+    def cost(self) -> float:
+        """The misfit, with a charge for each parameter, to rank fits of different shapes."""
+        return self.misfit * math.exp(3 * len(self.free) / self.residual.size)
 
     @property
     def correlation(self) -> float:

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from akfcore.sweep._curve import LINE, Points, Solution, refine, search
+from akfcore.sweep._curve import LINE, Complex, Points, Solution, refine, search
 
 Fault = Literal["clipping", "second", "nonlinear", "hysteresis", "misfit"]
 
@@ -24,17 +24,31 @@ def diagnose(points: Points, plain: Solution, flexible: Solution) -> tuple[Fault
     `plain` has a straight background. `flexible` is the best faultless fit, whose background may have
     bent to hide a fault.
     """
+    if _hits_a_rail(points.signal):
+        clipped = (trial for start in (plain, flexible) for trial in _clipping_trials(points, start))
+        return "clipping", min(clipped, key=lambda trial: trial.cost)
     if _is_noise(flexible) and flexible.gain_over(plain) < SIGNIFICANT:
         return None, flexible
     starts = [plain] if flexible.free == plain.free else [plain, flexible]
     fault, best = min(
         (trial for start in starts for trial in _trials(points, start)),
-        key=lambda trial: trial[1].misfit * math.exp(3 * len(trial[1].free) / points.u.size),
+        key=lambda trial: trial[1].cost,
     )
     change = abs(points.expected(best.curve) - points.expected(flexible.curve)).max()
-    if best.gain_over(flexible) > SIGNIFICANT and change > _MATERIAL * abs(flexible.curve.peak):
+    # Only a second line is searched for, which gives noise many more chances.
+    needed = SIGNIFICANT if fault == "second" else 0.7 * SIGNIFICANT
+    if best.gain_over(flexible) > needed and change > _MATERIAL * abs(flexible.curve.peak):
         return fault, best
     return ("misfit" if _is_distorted(points, flexible) else None), flexible
+
+
+def _hits_a_rail(signal: Complex) -> bool:
+    """Whether X, Y or the amplitude repeats its extreme value far more often than rounding explains."""
+    for values in (signal.real, signal.imag, abs(signal)):
+        counts = np.unique(np.round(values, 9), return_counts=True)[1]
+        if counts.size > 2 and max(counts[0], counts[-1]) >= 3 * counts[1:-1].max():
+            return True
+    return False
 
 
 def _is_noise(solution: Solution) -> bool:
@@ -49,19 +63,32 @@ def _is_distorted(points: Points, solution: Solution) -> bool:
     error = solution.residual / points.weight
     shared = np.average((error[1:] * error[:-1].conj()).real, weights=abs(solution.curve.line(points.u[1:])))
     real = solution.correlation > 4 / math.sqrt(error.size)
-    return bool(real and shared > (_MATERIAL * abs(solution.curve.peak)) ** 2)
+    return bool(real and shared > (2 * _MATERIAL * abs(solution.curve.peak)) ** 2)
 
 
-def _trials(points: Points, start: Solution) -> Iterator[tuple[Fault, Solution]]:
+def _clipping_trials(points: Points, start: Solution) -> Iterator[Solution]:
     curve, free, signal = start.curve, start.free, points.signal
     # The rails start a little inside the data, or nothing would pull on them.
     x_min, x_max, y_min, y_max = np.quantile([signal.real, signal.imag], [0.01, 0.99], axis=1).T.ravel()
     swollen = curve._replace(peak_x=1.3 * curve.peak_x, peak_y=1.3 * curve.peak_y)
     boxed = swollen._replace(x_min=x_min, x_max=x_max, y_min=y_min, y_max=y_max)
-    yield "clipping", refine(points, boxed, free + _RAILS)
+    yield refine(points, boxed, free + _RAILS)
     capped = swollen._replace(radius_max=float(np.quantile(abs(signal), 0.99)))
-    yield "clipping", refine(points, capped, (*free, "radius_max"))
-    yield "nonlinear", refine(points, curve, (*free, "stiffening", "damping"))
+    yield refine(points, capped, (*free, "radius_max"))
+
+
+def _trials(points: Points, start: Solution) -> Iterator[tuple[Fault, Solution]]:
+    curve, free = start.curve, start.free
+    for clipped in _clipping_trials(points, start):
+        yield "clipping", clipped
+    for side in (-1, 0, 1):
+        # A bent line looks wider than it is, and its top lies to one side of the linear resonance.
+        bent = curve._replace(
+            stiffening=3 * side,
+            centre=curve.centre - side * curve.width,
+            log_width=curve.log_width - abs(side) / 2,
+        )
+        yield "nonlinear", refine(points, bent, (*free, "stiffening", "damping"))
     if np.ptp(points.direction) == 2:
         yield "hysteresis", refine(points, curve, (*free, "lag"))
     other = search(points.u, start.residual / points.weight, curve.delay)
@@ -74,8 +101,13 @@ def _trials(points: Points, start: Solution) -> Iterator[tuple[Fault, Solution]]
 def strongest_first(points: Points, paired: Solution) -> Solution:
     """Make the taller of two lines the one that is reported, unless it is a single stray point."""
     curve = paired.curve
-    spanned = np.count_nonzero(abs(points.u - curve.other_centre) < curve.other_width)
-    if abs(curve.other_peak) <= abs(curve.peak) or spanned < 2:
+
+    def rank(centre: float, width: float, peak: complex) -> tuple[bool, float]:
+        return points.resolve(centre, width), abs(peak)
+
+    if rank(curve.centre, curve.width, curve.peak) >= rank(
+        curve.other_centre, curve.other_width, curve.other_peak
+    ):
         return paired
     values = [getattr(curve, name) for name in _OTHER + LINE]
     return refine(points, curve._replace(**dict(zip(LINE + _OTHER, values, strict=True))), paired.free)

@@ -29,16 +29,16 @@ from akfcore.sweep._faults import SIGNIFICANT, Fault, diagnose, strongest_first
 _AnyMode = TypeVar("_AnyMode", bound=Mode)
 
 _MIN_POINTS = 12
-_MAX_POINTS = 200_000
+_MAX_POINTS = 100_000
 # Below this Q the line is visibly not a Lorentzian.
 _LOW_Q = 100
 # Each background, with the fall in chi-squared that it must bring over a constant one.
 _BACKGROUNDS = {
     OFFSET: 0,
+    OFFSET + DELAY: 6,
     OFFSET + SLOPE: 7,
-    OFFSET + DELAY: 12,
     OFFSET + SLOPE + BEND: 20,
-    OFFSET + SLOPE + DELAY: 24,
+    OFFSET + SLOPE + DELAY: 18,
 }
 _CLIPPED = "The signal is clipped by an overload. Raise the input range or lower the drive, and sweep again."
 _WARNINGS: dict[Fault, str] = {
@@ -149,19 +149,19 @@ def fit_sweep(
     frame, points, plain = _first_fit(frame, frame.scaled(frequency_hz), signal / frame.unit_v)
     points = _weighted(points, plain)
     plain = refine(points, plain.curve, plain.free)
-    fault, best = diagnose(points, plain, _choose_background(points, plain.curve))
+    flexible, rivals = _choose_background(points, plain.curve)
+    fault, best = diagnose(points, plain, flexible)
     if fault == "second":
         best = strongest_first(points, best)
-    stands_out = _stands_out(points, best)
-    if fault == "nonlinear":
-        best = plain  # a tracker sees the line as it is at this drive
-    fit = _measure(frame, points, best)
-    if not (stands_out and abs(best.curve.centre) < 1 and fit.q_sigma < 0.5 * fit.q):
+    if not _stands_out(points, best):
         return SweepFit(warnings=(*notes, nothing))
     if fault:
         notes.append(_WARNINGS[fault].format(other_hz=frame.hertz(best.curve.other_centre)))
-    on_line = np.count_nonzero(abs(points.u - best.curve.centre) < best.curve.width)
-    if on_line < 2:
+    fit = _measure(frame, points, best, rivals if best is flexible else [])
+    if not (abs(best.curve.centre) < 1 and fit.q_sigma < 0.5 * fit.q):
+        notes.append("No resonance is resolved within this sweep. Try a wider range, or finer steps.")
+        return SweepFit(warnings=tuple(dict.fromkeys(notes)))
+    if not points.resolve(best.curve.centre, best.curve.width):
         notes.append("The steps are too coarse for this line. Sweep a narrower range, or take more points.")
     if best.curve.width > 1.2:
         notes.append("The sweep covers less than the linewidth. Sweep a wider range.")
@@ -203,7 +203,7 @@ def _first_fit(frame: _Frame, u: Real, signal: Complex) -> tuple[_Frame, Points,
         trials.append((sense, points, refine(points, search(u, points.signal), free)))
         for delay in _delays(points):
             trials.append((sense, points, refine(points, search(u, points.signal, delay), free + DELAY)))
-    frame, points, best = min(trials, key=lambda t: t[2].misfit * math.exp(8 * len(t[2].free) / u.size))
+    frame, points, best = min(trials, key=lambda trial: trial[2].cost)
     zero_hz_at = float(frame.scaled(0.0))
     if 0 < best.curve.centre - zero_hz_at < 2 * _LOW_Q * best.curve.width:
         best = refine(points, best.curve._replace(zero_hz_at=zero_hz_at), best.free)
@@ -234,13 +234,17 @@ def _weighted(points: Points, solution: Solution) -> Points:
     return replace(points, weight=variances[np.argmin(cost)] ** -0.5)
 
 
-def _choose_background(points: Points, start: Curve) -> Solution:
-    solutions = {}
-    for terms in _BACKGROUNDS:
-        unused = dict.fromkeys(set(SLOPE + DELAY) - set(terms), 0.0)
-        solutions[terms] = refine(points, start._replace(**unused), LINE + terms)
-    variance = min(solution.variance for solution in solutions.values())
-    return solutions[min(solutions, key=lambda t: solutions[t].misfit / variance + _BACKGROUNDS[t])]
+def _choose_background(points: Points, start: Curve) -> tuple[Solution, list[tuple[float, Curve]]]:
+    """The best fit, and each background's fit with its probability."""
+    solutions = [
+        refine(points, start._replace(**dict.fromkeys(set(SLOPE + DELAY) - set(terms), 0.0)), LINE + terms)
+        for terms in _BACKGROUNDS
+    ]
+    variance = min(solution.variance for solution in solutions)
+    scores = np.array([solution.misfit / variance for solution in solutions]) + list(_BACKGROUNDS.values())
+    odds = np.exp((scores.min() - scores) / 2)
+    rivals = [(chance, rival.curve) for chance, rival in zip(odds / odds.sum(), solutions, strict=True)]
+    return solutions[np.argmin(scores)], rivals
 
 
 def _stands_out(points: Points, best: Solution) -> bool:
@@ -251,7 +255,9 @@ def _stands_out(points: Points, best: Solution) -> bool:
     return best.gain_over(without) > SIGNIFICANT or (best.misfit < without.misfit / 4 and points.u.size > 30)
 
 
-def _measure(frame: _Frame, points: Points, solution: Solution) -> SweepFit:
+def _measure(
+    frame: _Frame, points: Points, solution: Solution, rivals: list[tuple[float, Curve]]
+) -> SweepFit:
     def quantities(curve: Curve) -> Real:
         centre, f0_hz = np.array(curve.centre), frame.hertz(curve.centre)
         peak_v, background_v = frame.volts(
@@ -262,16 +268,20 @@ def _measure(frame: _Frame, points: Points, solution: Solution) -> SweepFit:
             [curve.centre, q, abs(peak_v), cmath.phase(peak_v), background_v.real, background_v.imag]
         )
 
+    def change(other: Curve) -> Real:
+        difference = quantities(other) - values
+        difference[3] = math.sin(difference[3])  # the phase may have wrapped
+        return difference
+
     curve, step = solution.curve, 1e-7
     values = quantities(curve)
-    changes = np.array(
-        [quantities(curve._replace(**{n: getattr(curve, n) + step})) - values for n in solution.free]
-    )
-    changes[:, 3] = np.sin(changes[:, 3])  # the phase may have wrapped
-    # An unused rail has no column; any other parameter that the data leave open gets a huge error.
+    slopes = [change(curve._replace(**{name: getattr(curve, name) + step})) / step for name in solution.free]
+    # The floor lets an unused rail pass; any other parameter that the data leave open gets a huge error.
     _, singular, axes = np.linalg.svd(np.nan_to_num(solution.jacobian), full_matrices=False)
-    spread = axes @ changes / step / np.maximum(singular, 1e-6)[:, None]
-    sigmas = (np.linalg.norm(spread, axis=0) * math.sqrt(solution.variance)).tolist()
+    variances = solution.variance * ((axes @ slopes / np.maximum(singular, 1e-6)[:, None]) ** 2).sum(axis=0)
+    # A slope and a delay can fit equally well and still disagree on the amplitude.
+    variances += sum(chance * change(rival) ** 2 for chance, rival in rivals)
+    sigmas = np.sqrt(variances).tolist()
     centre, q, amplitude_v, phase_rad, x_v, y_v = values.tolist()
     slope = complex(curve.slope_x, curve.slope_y) + 2 * centre * complex(curve.bend_x, curve.bend_y)
     return SweepFit(

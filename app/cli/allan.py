@@ -1,0 +1,125 @@
+"""`nemscope allan`: the Allan deviation of a log, a trace or a recording."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+from akfcore.errors import InputError
+from akfcore.results import Event, Update
+from app.analysis import Input, Options, analyse, open_file, parse_modes
+from app.analysis.outcome import Progress
+from app.cli.output import JsonOption, console, print_json, print_table, warn
+from app.cli.progress import compile_filter, progress_bar
+from app.engine.history import History
+from app.settings import load_settings
+from app.stability import Stability, measure_stability
+
+_SAMPLES = 1 << 19
+_COLUMNS = {
+    "tau_s": "τ (s)",
+    "adev_hz": "σ (Hz)",
+    "adev": "σ/f",
+    "adev_low": "68% from",
+    "adev_high": "to",
+    "thermomechanical_limit": "Thermal limit",
+}
+
+
+def _per_mode(metavar: str, help: str) -> Any:
+    return typer.Option(metavar=metavar, help=f"{help} One for each mode, by commas.")
+
+
+def command(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A frequency log, a trace or a recording.")],
+    config: Annotated[Path | None, typer.Option(metavar="RIG.toml", help="Settings of the rig.")] = None,
+    f0: Annotated[str | None, _per_mode("HZ", "Resonance, for a trace or a log of shifts.")] = None,
+    q: Annotated[str | None, _per_mode("NUMBER", "Quality factor, for a trace.")] = None,
+    order: Annotated[str | None, _per_mode("N", "Order of the demodulator's filter.")] = None,
+    tc: Annotated[str | None, _per_mode("S", "Time constant of that filter.")] = None,
+    phase0: Annotated[str | None, _per_mode("DEG", "Phase at resonance.")] = None,
+    amplitude: Annotated[str | None, _per_mode("V", "Amplitude at resonance.")] = None,
+    s_th: Annotated[str | None, _per_mode("1/HZ", "Thermomechanical noise, for the limit.")] = None,
+    kd: Annotated[str | None, _per_mode("RATIO", "Detection noise over that.")] = None,
+    columns: Annotated[str | None, typer.Option(metavar="NAMES", help="The columns in order.")] = None,
+    rate: Annotated[float | None, typer.Option(metavar="SA/S", help="Where the file has no time.")] = None,
+    skip_events: Annotated[
+        bool | None,
+        typer.Option(
+            "--skip-events/--keep-events",
+            help="Find jumps and leave them out. That is the default, except for a frequency log.",
+        ),
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Overlapping Allan deviation, against the thermomechanical limit."""
+    resonator = {"f0_hz": f0, "q": q, "order": order, "tc_s": tc, "phase0_deg": phase0}
+    modes = parse_modes(resonator | {"amplitude_v": amplitude, "s_th_per_hz": s_th, "kd": kd})
+    source = open_file(file, Options(load_settings(config) if config else None, modes, {}, columns, rate))
+    log = source.kind == "frequency"
+    skip_events = not log if skip_events is None else skip_events
+    history = History(len(source.settings.modes), samples=_SAMPLES)
+    with progress_bar("Reading") as progress:
+        events, warnings = _fill(history, source, progress, track=skip_events or not log)
+    skipped = events if skip_events else []
+    results = [
+        measure_stability(history, source.settings, index, skipped, _SAMPLES, offset_hz)
+        for index, offset_hz in enumerate(source.offset_hz or [0.0] * len(source.settings.modes))
+    ]
+    if not all(result.allan.tau_s.size for result in results):
+        raise InputError(f"{file.name} has too few readings between its gaps and jumps: record for longer.")
+    if np.isnan(source.offset_hz).any():
+        warnings.append("The log holds shifts, not frequencies: give --f0 for the fractional deviation.")
+    warn(warnings)
+    if as_json:
+        tables = [_table(result) for result in results]
+        print_json(tables[0] | {"modes": tables, "events_skipped": len(skipped), "warnings": warnings})
+        return
+    for number, result in enumerate(results, 1):
+        if len(results) > 1:
+            console().print(f"Mode {number}")
+        _print(_table(result))
+        console().print(" ".join(result.notes))
+
+
+def _fill(history: History, source: Input, progress: Progress, track: bool) -> tuple[list[Event], list[str]]:
+    """Read the file into the history, and return its events and warnings."""
+    if track:
+        compile_filter()
+        outcome = analyse(
+            source,
+            progress,
+            lambda block, update, setup: history.append(
+                block, update, setup.settings.modes, setup.sample_rate_hz
+            ),
+        )
+        return outcome.events, outcome.warnings
+    for block in source.blocks():
+        unknown = np.full(block.signal.shape, np.nan)
+        history.append(block, Update(block.time_s, unknown, unknown, unknown[0]), (), source.sample_rate_hz)
+        progress(source.progress)
+    return [], source.notes
+
+
+def _table(result: Stability) -> dict[str, Any]:
+    allan, frequency_hz = result.allan, result.frequency_hz
+    return {
+        "frequency_hz": frequency_hz,
+        "tau_s": allan.tau_s,
+        "adev_hz": allan.deviation_hz,
+        "adev": allan.deviation_hz / frequency_hz,
+        "adev_low": allan.low_hz / frequency_hz,
+        "adev_high": allan.high_hz / frequency_hz,
+        "thermomechanical_limit": result.limit,
+        "pairs": allan.pairs.astype(int),
+    }
+
+
+def _print(table: dict[str, Any]) -> None:
+    names = [name for name in _COLUMNS if np.isfinite(table[name]).any()]
+    rows = zip(*(table[name] for name in names), strict=True)
+    print_table(
+        [_COLUMNS[name] for name in names],
+        ([f"{tau_s:.6g}", *(f"{value:.4e}" for value in values)] for tau_s, *values in rows),
+    )
