@@ -15,11 +15,15 @@ _MOST_HELD = 3_000_000
 
 @dataclass(frozen=True)
 class Setup:
-    """All that decides how samples are tracked. `tracking` is off while the signal means nothing."""
+    """All that decides how samples are tracked. `pause` says why they are not, as during a sweep."""
 
     settings: Settings
     sample_rate_hz: float
-    tracking: bool = True
+    pause: str | None = None
+
+    @property
+    def tracking(self) -> bool:
+        return not self.pause and all(mode.calibration != "none" for mode in self.settings.modes)
 
 
 class Pipeline:

@@ -123,9 +123,13 @@ class Settings(Params):
     @model_validator(mode="before")
     @classmethod
     def _format_is_known(cls, values: Any) -> Any:
-        version = values.get("format_version") if isinstance(values, Mapping) else None
+        if not isinstance(values, Mapping):
+            return values
+        version = values.get("format_version")
         if isinstance(version, int) and version > FORMAT_VERSION:
             raise InputError(f"These settings have format {version}, from a newer NEMScope: update this one.")
+        if isinstance(values.get("modes"), Mapping):
+            raise InputError("modes is a list: begin each mode with [[modes]], in double brackets.")
         return values
 
     def with_mode(self, index: int, **changes: Any) -> Self:

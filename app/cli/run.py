@@ -41,11 +41,11 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Track, steer and record with no window. The exit status is 1 if a fault interfered with the run."""
+    if out and config and out.resolve() == config.resolve():
+        raise InputError(f"{out} holds the settings: give the recording a file of its own.")
     settings = _settings(preset, config, seed)
     settings = settings.replace(device=masses.device(settings.device))
     masses.check(overwrite, [config, out])
-    if out and config and out.resolve() == config.resolve():
-        raise InputError(f"{out} holds the settings: give the recording a file of its own.")
     simulated = settings.instrument.driver == "simulator"
     with _catching_stop_signals() as stops:
         with Engine(settings, realtime=realtime or not simulated, keep_history=False) as engine:
@@ -92,6 +92,11 @@ def _settings(preset: str | None, config: Path | None, seed: int | None) -> Sett
     else:
         raise InputError(
             f"Give either --config RIG.toml, or --preset with one of {', '.join(preset_names())}."
+        )
+    if any(mode.calibration == "none" for mode in settings.modes):
+        raise InputError(
+            f"{config} does not describe the resonance: give each of its [[modes]] f0_hz and q, "
+            "or sweep in the window and save the settings from there."
         )
     if seed is None:
         return settings

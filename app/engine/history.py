@@ -15,7 +15,7 @@ from app.engine.pyramid import Allocate, Pyramid, Rows
 
 _TIME, _GAP, _STATISTIC, _COMMON = range(4)
 _CURVES = 6
-_PART = 1 << 15
+_PART = 1 << 13
 _STEEPEST_RAD = math.radians(85)
 _CLOSE_UP_BINS = 2000
 _CLOSE_UP_BYTES = 64e6
@@ -35,10 +35,10 @@ class Trace:
     statistic: NDArray[np.float64]
     estimate_hz: NDArray[np.float64]
     sigma_hz: NDArray[np.float64]
-    drive_hz: NDArray[np.float64]
     true_hz: NDArray[np.float64]
     phase_deg: NDArray[np.float64]
     reading_hz: NDArray[np.float64]
+    drive_hz: NDArray[np.float64]
 
 
 class History:
@@ -56,7 +56,7 @@ class History:
 
     def clear(self) -> None:
         with self._lock:
-            self._pyramid = Pyramid(self._width, self._modes, *self._storage)
+            self._pyramid = Pyramid(self._width, 2 * self._modes, *self._storage)
             self._awaited: dict[int, tuple[float, float]] = {}
             self._close_ups: dict[int, Rows] = {}
 
@@ -99,19 +99,20 @@ class History:
 
     def readings(
         self, start_s: float, end_s: float, most: int = 1 << 16
-    ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """Times, and the open-loop readings of shape (modes, times), for an Allan deviation.
+    ) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.float64]]:
+        """For an Allan deviation: times, and the open-loop readings and the drives as (modes, times).
 
-        Beyond `most` samples, or those kept, they are means over equal numbers of samples. NaN marks gaps.
+        Beyond `most` samples, or those kept, they are means over equal numbers of samples.
         """
         with self._lock:
             _, _, rows = self._pyramid.select(start_s, end_s, most)
-            return rows[:, _TIME].copy(), rows[:, -self._modes :].T.copy()
+            readings_hz, drives_hz = np.split(rows[:, -2 * self._modes :].T.copy(), 2)
+            return rows[:, _TIME].copy(), readings_hz, drives_hz
 
     def _rows(self, block: Block, update: Update, modes: Sequence[Mode]) -> Rows:
         columns = np.full((self._width, len(block)), np.nan)
         columns[_TIME], columns[_STATISTIC] = block.time_s, update.statistic
-        estimate, sigma, drive, truth, phase, reading = np.split(columns[_COMMON:], _CURVES)
+        estimate, sigma, truth, phase, reading, drive = np.split(columns[_COMMON:], _CURVES)
         estimate[:], sigma[:] = update.frequency_hz, update.sigma_hz
         if block.true_hz is not None:
             truth[:] = block.true_hz

@@ -47,18 +47,14 @@ class Link:
         self._offset_s: float | None = 0.0
         self._heard_at = self._started_at = self._refreshed_at = self._retry_at = -math.inf
         self._retry_s = _FIRST_RETRY_S
-        self._off_is_owed = self._outage = False
+        self._outage = False
+        self._owed: list[Callable[[], object]] = []
 
     @property
     def state(self) -> InstrumentState:
         if self.known is None:
             raise InputError("No instrument is connected: connect first.")
         return self.known
-
-    @property
-    def guard(self) -> Guard:
-        self._require()
-        return self._guard
 
     @property
     def quiet_s(self) -> float:
@@ -105,8 +101,8 @@ class Link:
             return False
         try:
             self.known, self.down = self._lockin.connect(), False
-            if self._off_is_owed:
-                self.set_output(False)
+            self._pay()
+            self.refresh()
             if self.streaming:
                 self._start_stream()
         except InstrumentError:
@@ -124,8 +120,9 @@ class Link:
             return block
         lost, self.recordable = block.lost, block.kind == "iq"
         if self._offset_s is None:
-            # The simulated device stands still while it is not streaming.
-            gap_s = 0.0 if self.simulator else now - self._heard_at - (block.time_s[-1] - block.time_s[0])
+            gap_s = now - self._heard_at - (block.time_s[-1] - block.time_s[0])
+            if self.simulator and not self._outage:
+                gap_s = 0.0  # the simulated device stands still while it is stopped
             missed = max(round(gap_s * rate_hz) - 1, 0)
             self._offset_s = self.time_s + (missed + 1) / rate_hz - block.time_s[0]
             lost += missed if self._outage else 0
@@ -139,25 +136,37 @@ class Link:
 
     def refresh(self, *, if_due: bool = False) -> None:
         """Read the state again: users turn knobs, and some instruments change their own settings."""
-        if not if_due or time.monotonic() > self._refreshed_at + _REFRESH_S:
+        if self.known and (not if_due or time.monotonic() > self._refreshed_at + _REFRESH_S):
             self._refreshed_at = time.monotonic()
             self.known = self._lockin.state()
 
     def set_frequency(self, mode: int, frequency_hz: float) -> float:
+        self._require()
         channels = list(self.state.channels)
-        actual_hz = self.guard.set_frequency(mode, frequency_hz, channels[mode])
+        actual_hz = self._guard.set_frequency(mode, frequency_hz, channels[mode])
         channels[mode] = replace(channels[mode], frequency_hz=actual_hz)
         self.known = replace(self.state, channels=tuple(channels))
         return actual_hz
 
     def set_output(self, on: bool) -> None:
-        self._off_is_owed = not on and self.known is not None
-        guard = self.guard
+        state = self.state
         if on:
+            self._require()
             self.refresh()
-        guard.set_output(on, self.state)
-        self._off_is_owed = False
+            self._guard.set_output(True, self.state)
+        elif not self.insist(partial(self._guard.set_output, False, state)):
+            raise InstrumentError("The link is down. The output will be switched off as soon as it is back.")
         self.refresh()
+
+    def insist(self, write: Callable[[], object]) -> bool:
+        """Write now, or else as soon as the link is back. Say whether it was now."""
+        self._owed.append(write)
+        if not self.down:
+            try:
+                self._pay()
+            except ConnectionLostError:
+                self.drop()
+        return not self.down
 
     def write_settings(self, old: Settings | None, new: Settings) -> None:
         """Write what differs, or with no `old` all that is asked for. A blank value asks for nothing."""
@@ -191,6 +200,15 @@ class Link:
             raise InputError("Only the simulator can drop a particle.")
         self.simulator.rig.land()
 
+    def _pay(self) -> None:
+        while self._owed:
+            write = self._owed.pop(0)
+            try:
+                write()
+            except ConnectionLostError:
+                self._owed.insert(0, write)
+                raise
+
     def _start_stream(self) -> None:
         self._lockin.start()
         self._stream_at = time.monotonic()
@@ -199,5 +217,4 @@ class Link:
 
     def _require(self) -> None:
         if self.state and self.down:
-            owed = " The output will be switched off as soon as it is back." if self._off_is_owed else ""
-            raise InstrumentError(f"The link to the instrument is down.{owed}")
+            raise InstrumentError("The link to the instrument is down: wait until it is back.")

@@ -100,8 +100,12 @@ class Pyramid:
             if start == end:
                 return
             rows = self._as_bins(level, ring.take(start, end))
-            first, second, third, fourth = (rows[n::_FACTOR] for n in range(_FACTOR))
-            pooled = np.fmin(np.fmin(first, second), np.fmin(third, fourth))
-            means = rows[:, extremes:]
-            pooled[:, extremes:] = sum(means[n::_FACTOR] for n in range(_FACTOR)) / _FACTOR
-            above.append(pooled)
+            above.append(_pair_up(_pair_up(rows, extremes), extremes))
+
+
+def _pair_up(bins: Rows, extremes: int) -> Rows:
+    """Half as many bins. A NaN gives way to its partner."""
+    left, right = bins[::2], bins[1::2]
+    pairs = np.fmin(left, right)
+    pairs[:, extremes:] = (pairs[:, extremes:] + np.fmax(left[:, extremes:], right[:, extremes:])) / 2
+    return pairs

@@ -40,7 +40,7 @@ class Session:
         self.link = link
         self.journal = Journal(link)
         self.steering = Steering(link)
-        self.pipeline = Pipeline(Setup(settings, 1.0, tracking=False), log_noise)
+        self.pipeline = Pipeline(Setup(settings, 1.0, "stopped"), log_noise)
         self.sweeping: Sweep | None = None
         self.measuring: Measurement | None = None
         self.prepared = False
@@ -51,7 +51,7 @@ class Session:
 
     @property
     def pause(self) -> str | None:
-        """Why the signal is neither tracked nor steered by, if it is not."""
+        """Why the signal is neither tracked nor steered by, if it is not. The lock is judged apart."""
         if not self.link.streaming or self._broken:
             return "stopped"
         if self.sweeping:
@@ -102,11 +102,11 @@ class Session:
             disturbed |= changed
         if disturbed:
             self._settled_s = self.link.time_s + _WRITE_LATENCY_S + max(map(settling_s, self.settings.modes))
-        if self.pause or self.link.down:
+        if self.pause or self.link.down or self.link.silent:
             self.steering.reset()
-        known = all(mode.calibration != "none" for mode in self.settings.modes)
-        setup = Setup(self.settings, self._readback.sample_rate_hz, tracking=known and not self.pause)
-        for step in [replace(self.pipeline.setup, tracking=False)] * restart + [setup]:
+        pause = self.pause or ("no lock" if self.steering.lost else None)
+        setup = Setup(self.settings, self._readback.sample_rate_hz, pause)
+        for step in [replace(setup, pause="restart"), setup] if restart else [setup]:
             if step != self.pipeline.setup:
                 self.pipeline.configure(step)
                 self.journal.configure(step)
@@ -129,11 +129,9 @@ class Session:
             self._advance_sweep(self.sweeping, block)
         elif not self.pause:
             self.steering.step(block, update, self.pipeline)
-        if self.measuring and self.pipeline.setup.tracking:
-            if self.steering.lost:
-                self.measuring.restart()
-            elif self.measuring.add(block, background=self._realtime):
-                self._conclude(self.measuring)
+        measurement = self.measuring if self.pipeline.setup.tracking else None
+        if measurement and measurement.add(block, background=self._realtime):
+            self._conclude(measurement)
 
     def finish(self) -> None:
         """Finalise the events. A run shorter than its noise measurement makes do with what it has."""
@@ -161,11 +159,11 @@ class Session:
                 raise InputError("A sweep is moving the drive: cancel it first.")
             if new.loop.law != "off" and old.loop.law == "off" and now.drive_hz == was.drive_hz:
                 new = new.with_mode(index, drive_hz=None)  # the loop will leave it behind
+        if link.known:
+            link.write_settings(old, new)
         if link.simulator and new.simulator != old.simulator:
             link.simulator.reconfigure(new.simulator)
             link.refresh()
-        if link.known:
-            link.write_settings(old, new)
         for index, (was, now) in enumerate(zip(old.modes, new.modes, strict=True)):
             if now.amplitude_v != was.amplitude_v:
                 self._readback.recalibrated(index)
@@ -204,8 +202,8 @@ class Session:
 
     def measure_noise(self, seconds: float | None) -> Future[None]:
         self._require_signal("measure the noise")
-        if any(mode.calibration == "none" for mode in self.settings.modes):
-            raise InputError("The noise is measured on the resonance: sweep it and apply the fit first.")
+        if any(mode.calibration != "given" for mode in self.settings.modes):
+            raise InputError("Measuring the noise needs the calibration: sweep and apply the fit first.")
         measurement = Measurement(self.pipeline.setup, asked=True, seconds=seconds)
         self.cancel()
         self.measuring, self._declined = measurement, False
@@ -242,27 +240,28 @@ class Session:
     def _end_sweep(self, sweep: Sweep) -> None:
         self.sweeping = None
         self.sync(disturbed=True)
-        sweep.restore()
+        sweep.restore(self.settings.modes[sweep.data.mode])
 
     def _conclude(self, measurement: Measurement) -> None:
         self.measuring = None
         try:
-            self.settings = measurement.apply(self.settings)
-        except InputError as error:
-            self.journal.complain("warning", f"The noise could not be measured. {error}")
-            measurement.done.set_exception(error)
-            return
+            self.settings = self.settings.replace(modes=measurement.result())
         except Exception as error:
-            self._declined = True
             measurement.done.set_exception(error)
-            raise
+            if not isinstance(error, InputError):
+                self._declined = True
+                raise
+            self.journal.complain("warning", f"The measurement of the signal and its noise failed. {error}")
+            return
         for number, mode in enumerate(self.settings.modes, 1):
-            self.journal.say(
-                "info",
-                f"Mode {number}: {mode.amplitude_v:.4g} V at {mode.phase0_deg:.2f}°, "
-                f"S_th {mode.s_th_per_hz:.3g} /Hz, K_d {mode.kd:.3g}, "
-                f"wander {mode.wander_hz2_per_s:.3g} Hz²/s.",
-            )
+            if measurement.calibrates:
+                found = (
+                    f"{mode.amplitude_v:.4g} V at {mode.phase0_deg:.2f}°, taking the resonance to be at f0"
+                )
+            else:
+                found = f"S_th {mode.s_th_per_hz:.3g} /Hz, K_d {mode.kd:.3g}"
+                found += f", wander {mode.wander_hz2_per_s:.3g} Hz²/s"
+            self.journal.say("info", f"Mode {number} has {found}.")
         measurement.done.set_result(None)
 
     def _mode(self, index: int) -> DrivenMode:

@@ -11,8 +11,8 @@ from app.settings import Settings
 
 _FARTHEST_LINEWIDTHS = 3
 _WARNINGS = {
-    "no lock": "has no lock: its signal does not fit the calibrated resonance, so its drive is held. "
-    "Check the cables and the drive frequency, or sweep again.",
+    "no lock": "has no lock: its signal does not fit the calibrated resonance, so its drive is held "
+    "and nothing is tracked. Check the cables and the drive frequency, or sweep again.",
     "overload": "is overloaded, so its drive is held. Raise the input range or lower the drive.",
     "no data": "has readings that are not numbers, so its drive is held.",
     "at limit": "has reached a frequency limit, and its drive goes no further.",

@@ -11,6 +11,7 @@ from akfcore.errors import InputError
 from app.engine.link import Link
 from app.engine.snapshot import SweepData
 from app.settings import DrivenMode
+from drivers.guard import Limits
 from drivers.lockin import InstrumentError
 
 _MOST_POINTS = 100_000
@@ -85,11 +86,12 @@ class Sweep:
         )
         return not self._move()
 
-    def restore(self) -> None:
+    def restore(self, limits: Limits) -> None:
         """Put the drive back, or as near as the limits allow."""
-        low_hz, high_hz = self._link.guard.limits[self._index].range_hz
-        if self._home_hz > 0:
-            self._link.set_frequency(self._index, min(max(self._home_hz, low_hz), high_hz))
+        low_hz, high_hz = limits.range_hz
+        home_hz = min(max(self._home_hz, low_hz), high_hz)
+        if home_hz > 0:
+            self._link.insist(lambda: self._link.set_frequency(self._index, home_hz))
 
     def _move(self) -> bool:
         """Go to the next point that the oscillator can tell from this one, if there is one."""

@@ -67,9 +67,9 @@ class Worker:
             link = self._link
             if link.down and link.retry():
                 self._journal.say("info", "The link to the instrument is back.")
-            if self._starting and self._starting[0].done():
+            elif self._starting and self._starting[0].done():
                 self._begin(*self._starting)
-            if link.streaming and not link.down:
+            elif link.streaming and not link.down:
                 self._read()
             elif link.known and not link.down:
                 link.refresh(if_due=True)

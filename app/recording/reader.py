@@ -4,7 +4,7 @@ import json
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -87,7 +87,7 @@ class Recording:
         Each block comes with its result and the pipeline, which has the setup and the tracker in force.
         The last block is empty, and finalises the events.
         """
-        setups = [(at, replace(setup, settings=override(setup.settings))) for at, setup in self.setups][::-1]
+        setups = [(at, _overridden(setup, override(setup.settings))) for at, setup in self.setups][::-1]
         pipeline = Pipeline(setups.pop()[1])
         for start, block in self._numbered_blocks():
             while setups and setups[-1][0] <= start:
@@ -107,9 +107,7 @@ class Recording:
     def _read_entry(self, entry: dict[str, Any]) -> None:
         sample = int(entry["sample"])
         if entry["kind"] == "setup":
-            setup = Setup(
-                Settings(**entry["settings"]), float(entry["sample_rate_hz"]), bool(entry["tracking"])
-            )
+            setup = Setup(Settings(**entry["settings"]), float(entry["sample_rate_hz"]), entry["pause"])
             self.setups.append((sample, setup))
         elif entry["kind"] == "lost":
             self._lost[sample] += int(entry["count"])
@@ -117,6 +115,13 @@ class Recording:
             self.notes.append(
                 Note(float(entry["time_s"]), entry["clock"], entry["level"], str(entry["text"]))
             )
+
+
+def _overridden(setup: Setup, settings: Settings) -> Setup:
+    """A wrong calibration looks like a loss of lock, so a corrected one gets its chance at those samples."""
+    old, new = ([mode.normalise([0, 1]).tolist() for mode in one.modes] for one in (setup.settings, settings))
+    corrected = setup.pause == "no lock" and new != old
+    return Setup(settings, setup.sample_rate_hz, None if corrected else setup.pause)
 
 
 @contextmanager

@@ -50,7 +50,7 @@ class Recorder:
 
     def configure(self, setup: Setup) -> None:
         settings = setup.settings.model_dump(mode="json")
-        self._enter("setup", sample_rate_hz=setup.sample_rate_hz, tracking=setup.tracking, settings=settings)
+        self._enter("setup", sample_rate_hz=setup.sample_rate_hz, pause=setup.pause, settings=settings)
 
     def message(self, time_s: float, level: str, text: str) -> None:
         self._enter("message", time_s=time_s, level=level, text=text)

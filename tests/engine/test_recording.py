@@ -1,0 +1,205 @@
+import errno
+import json
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+from akfcore.block import Block
+from akfcore.errors import InputError
+from app.engine import EventLog
+from app.recording import Recording, is_recording, ordered
+from app.recording.ordered import OrderedFile
+from tests.engine.rigs import assert_found, beam, wait_until
+
+VERSION_1 = Path(__file__).with_name("version1.h5")
+
+
+def replayed(path, *override):
+    events, estimates = EventLog(), []
+    for _, update, _ in Recording(path).replay(*override):
+        events.add(update)
+        estimates.append(update.frequency_hz)
+    return events.all(), np.hstack(estimates)
+
+
+def without_ids(events):
+    return [{**vars(event), "id": None} for event in events]
+
+
+def test_a_replay_is_exact_through_changes_pauses_and_learnt_noise(bench, tmp_path):
+    engine = bench(beam(landings_per_s=8).with_mode(0, s_th_per_hz=None))
+    edits = [
+        lambda settings: settings.replace(detector={"false_alarms_per_hour": 10}),
+        lambda settings: settings.with_mode(0, q=1.01e4, f0_hz=1e7 - 500),
+        lambda settings: settings.with_mode(0, drive_amplitude_v=0.2),
+        lambda settings: settings.with_loop(law="akf"),
+        lambda settings: settings.replace(instrument={"sample_rate_hz": 40e3}),
+        lambda settings: settings.with_mode(0, kd=0.35),
+    ]
+    for number, edit in enumerate(edits):
+        engine.at(2.2 + 0.2 * number, lambda edit=edit: engine.change(edit))
+    engine.at(3.4, lambda: engine.sweep(0, 1e7 - 3e3, 1e7, 5))
+    engine.at(3.8, lambda: engine.note("Valve open, 5 µbar\n=1"))
+    engine.record(tmp_path / "run.h5").result()
+    live = engine.run(4.2)
+    events, estimates_hz = replayed(tmp_path / "run.h5")
+    assert len(live) > 20
+    assert events == live
+    assert np.array_equal(estimates_hz, engine.history.view(0, 5, 10**6).estimate_hz, equal_nan=True)
+    (note,) = (note for note in Recording(tmp_path / "run.h5").notes if note.level == "note")
+    assert (note.text, note.time_s) == ("Valve open, 5 µbar\n=1", pytest.approx(3.8, abs=0.03))
+
+
+def test_a_recording_begun_mid_run_replays_exactly(bench, tmp_path):
+    engine = bench(beam(landings_per_s=10))
+    engine.at(0.3, lambda: engine.change(lambda settings: settings.with_mode(0, kd=0.32)))
+    engine.at(0.5, lambda: engine.record(tmp_path / "run.h5"))
+    live = engine.run(1.5)
+    start_s = Recording(tmp_path / "run.h5").span_s[0]
+    recorded = [event for event in live if event.detected_at_s >= start_s]
+    assert 3 < len(recorded) < len(live)
+    assert without_ids(replayed(tmp_path / "run.h5")[0]) == without_ids(recorded)
+
+
+@pytest.mark.parametrize("wrong", [{"amplitude_v": 1.0}, {"calibration": "none"}])
+def test_a_run_with_a_wrong_calibration_can_be_saved_by_a_replay(bench, tmp_path, wrong):
+    engine = bench(beam().with_mode(0, **wrong))
+    engine.rig.land([-30], 0.2)
+    engine.record(tmp_path / "run.h5").result()
+    assert engine.run(0.3) == replayed(tmp_path / "run.h5")[0] == []
+    assert_found(replayed(tmp_path / "run.h5", lambda _: beam())[0], [(0.2, -30)])
+
+
+def test_an_override_applies_to_the_whole_replay():
+    deaf, _ = replayed(VERSION_1, lambda settings: settings.replace(detector={"threshold": 1e12}))
+    assert deaf == []
+
+
+def test_a_recording_of_version_1_opens_and_gives_its_events():
+    recording = Recording(VERSION_1)
+    assert is_recording(VERSION_1)
+    assert [note.text for note in recording.notes if note.level == "note"] == ["Shutter open"]
+    assert recording.setups[-1][1].settings.detector.false_alarms_per_hour == 0.1
+    assert_found(replayed(VERSION_1)[0], [(0.03, -40), (0.08, -25)])
+
+
+def test_a_newer_recording_is_refused(tmp_path):
+    path = shutil.copy(VERSION_1, tmp_path / "new.h5")
+    with h5py.File(path, "r+") as file:
+        file.attrs["format_version"] = 2
+    with pytest.raises(InputError, match="newer NEMScope"):
+        Recording(path)
+
+
+@pytest.mark.parametrize("length", [0, 100, 20_000, 100_000])
+def test_a_copy_that_was_cut_short_is_refused(tmp_path, length):
+    (tmp_path / "cut.h5").write_bytes(VERSION_1.read_bytes()[:length])
+    with pytest.raises(InputError, match="damaged"):
+        Recording(tmp_path / "cut.h5")
+
+
+def test_a_file_is_never_overwritten_unasked(bench, tmp_path):
+    path = tmp_path / "run.h5"
+    engine = bench(beam())
+    engine.record(path).result()
+    assert not path.exists()
+    path.write_bytes(b"came in between")
+    engine.run(0.1)
+    assert "has stopped" in engine.snapshot.error
+    with pytest.raises(InputError, match="exists"):
+        engine.record(path).result()
+    assert path.read_bytes() == b"came in between"
+    engine.record(path, overwrite=True).result()
+    engine.run(0.1)
+    assert Recording(path).samples == 5000
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_full_disk_stops_the_recording_and_keeps_what_was_written_and_the_tracking(
+    bench, tmp_path, monkeypatch
+):
+    def write(disk, at, data, write=ordered._write):
+        write(disk, at, data[: max(1_000_000 - at, 0)])
+        if at + len(data) > 1_000_000:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(ordered, "_write", write)
+    engine = bench(beam())
+    engine.record(tmp_path / "run.h5").result()
+    engine.rig.land([-30], 0.1)
+    engine.rig.land([-50], 1.4)
+    engine.look(1.3)
+    assert_found(engine.run(1.5), [(0.1, -30), (1.4, -50)])
+    late = engine.seen[1.3]
+    assert (late.recording, late.loops) == (None, ("locked",))
+    assert "No space left" in late.error
+    assert_found(replayed(tmp_path / "run.h5")[0], [(0.1, -30)])
+
+
+def test_plain_h5py_opens_the_file_after_every_single_write(tmp_path, monkeypatch):
+    """With chunks of two rows the index splits at its root, and then below it."""
+    path, kind, lengths = tmp_path / "file.h5", np.dtype("<i8"), []
+    file = OrderedFile(path, {}, {"first": (kind, 2), "second": (kind, 2)}, overwrite=False)
+
+    def write_and_check(disk, at, data, write=ordered._write):
+        write(disk, at, data)
+        with h5py.File(path, "r") as snapshot:
+            first, second = snapshot["first"][:], snapshot["second"][:]
+        assert np.array_equal(first, np.arange(first.size) + 1)
+        assert np.array_equal(second, first[: second.size])
+        lengths.append(second.size)
+
+    monkeypatch.setattr(ordered, "_write", write_and_check)
+    for start in range(1, 400, 7):
+        rows = np.arange(start, start + 7)
+        file.append({"first": rows, "second": rows})
+    file.close()
+    assert lengths == sorted(lengths)
+    assert lengths[-1] == 399
+
+
+WRITER = """
+import sys, time
+from pathlib import Path
+import numpy as np
+from akfcore.block import Block
+from app.pipeline import Setup
+from app.recording import Recorder
+from app.settings import load_preset
+settings = load_preset("beam")
+recorder = Recorder(Path(sys.argv[1]), Setup(settings, 1e4), "test", realtime=False)
+for n in range(10**6):
+    recorder.configure(Setup(settings.replace(name=str(n)), 1e4))
+    recorder.message(n, "note", str(n))
+    numbers = np.arange(1000.0 * n, 1000.0 * (n + 1))
+    recorder.append(Block(numbers / 1e4, numbers * (1 + 2j), numbers))
+    recorder.poll()
+    Path(sys.argv[1] + f".{n + 1}").touch()
+"""
+
+
+@pytest.mark.parametrize("delay_s", np.linspace(0, 0.1, 8))
+def test_after_a_real_kill_the_recording_lacks_at_most_a_second(tmp_path, delay_s):
+    path = tmp_path / "run.h5"
+    with subprocess.Popen([sys.executable, "-c", WRITER, path]) as process:
+        try:
+            wait_until(path.with_name("run.h5.12").exists)
+            time.sleep(delay_s)  # to vary the moment of the kill
+        finally:
+            process.kill()
+    blocks_given = len(list(tmp_path.glob("run.h5.*")))
+    with h5py.File(path) as file:
+        assert json.loads(file["journal"][:].tobytes().splitlines()[-1])
+        assert len(file["samples"]) >= 1000 * (blocks_given - 10)
+    recording = Recording(path)
+    block = Block.join(list(recording.blocks()))
+    assert np.array_equal(block.signal[0], np.arange(len(block)) * (1 + 2j))
+    names = [str(n) for n in range(len(block) // 1000)]
+    assert [note.text for note in recording.notes][: len(names)] == names
+    assert [setup.settings.name for _, setup in recording.setups][1 : len(names) + 1] == names
