@@ -13,7 +13,7 @@ from PyQt6.QtWidgets import QCheckBox, QComboBox, QFormLayout, QLineEdit, QWidge
 from akfcore.errors import InputError
 from akfcore.params import Params
 from app.gui.quantity import format_quantity, parse_quantity
-from app.gui.widgets import Label, tooltip
+from app.gui.widgets import Label, heading, tooltip
 
 P = TypeVar("P", bound=Params)
 _Editor = QCheckBox | QComboBox | QLineEdit
@@ -32,10 +32,12 @@ class ParamsForm(QWidget, Generic[P]):
 
     `fields` picks and orders the rows; `exclude` drops some. Nested parameter sets get no row.
     `check` may refuse a new value by raising `InputError`. `changed` carries each value that the user
-    made, never one given to `set_value`. `editors` holds each field's widget.
+    made, never one given to `set_value`; `edited` carries just the field's name and its new entry.
+    `editors` holds each field's widget.
     """
 
     changed = pyqtSignal(object)
+    edited = pyqtSignal(str, object)
 
     def __init__(
         self,
@@ -61,10 +63,7 @@ class ParamsForm(QWidget, Generic[P]):
         groups = dict.fromkeys(_extra(self._fields[name], "group") for name in names)
         for group in groups:
             if group and len(groups) > 1:
-                heading = Label(group, "muted", wrap=False)
-                heading.setProperty("heading", True)
-                heading.setContentsMargins(0, 6 if self.editors else 0, 0, 0)
-                self._rows.addRow(heading)
+                self._rows.addRow(heading(group))
             for name in names:
                 if _extra(self._fields[name], "group") == group:
                     self._add_row(name)
@@ -162,6 +161,7 @@ class ParamsForm(QWidget, Generic[P]):
         if new != old:
             self.refusal.say("")
             self.changed.emit(new)
+            self.edited.emit(name, getattr(new, name))
         return True
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pyqtgraph as pg
 from numpy.typing import ArrayLike
-from PyQt6.QtCore import QBuffer, QEvent, QPointF, QRectF, Qt
+from PyQt6.QtCore import QBuffer, QEvent, QPointF, QRectF, Qt, pyqtSignal
 from PyQt6.QtGui import QContextMenuEvent, QImage, QPainter
 from PyQt6.QtSvg import QSvgGenerator
 from PyQt6.QtWidgets import QMenu
@@ -37,24 +37,38 @@ class Band(pg.FillBetweenItem):
         self.updatePath()
 
 
+class _Axis(pg.AxisItem):
+    def tickStrings(self, values: list[float], scale: float, spacing: float) -> list[str]:
+        """pyqtgraph keeps six figures, which makes all ticks alike in a close view of a long run."""
+        if self.logMode or not 1e-6 < spacing * scale < 1e5:
+            return super().tickStrings(values, scale, spacing)
+        decimals = max(0, math.ceil(-math.log10(spacing * scale) - 1e-9))
+        return [f"{value * scale:z.{decimals}f}" for value in values]
+
+
 class Plot(pg.PlotWidget):
     """A pyqtgraph PlotWidget. Items made by its methods follow the theme; a `name` enters the legend.
 
     An axis is (label, unit), with data in that unit: the SI prefix is added for you.
     """
 
+    view_reset = pyqtSignal()
+
     def __init__(
         self, x: tuple[str, str], y: tuple[str, str], *, log_x: bool = False, log_y: bool = False
     ) -> None:
-        super().__init__(enableMenu=False)
+        super().__init__(enableMenu=False, axisItems={side: _Axis(side) for side in ("bottom", "left")})
+        self.setFrameShape(self.Shape.NoFrame)
         self._painters: list[Callable[[], object]] = []
-        self._axes = {"bottom": x, "left": y}
+        self._axes: dict[str, tuple[str, str]] = {}
         self.plotItem.setLogMode(log_x, log_y)
-        self.plotItem.layout.setContentsMargins(2, 6, 10, 2)
+        self.plotItem.layout.setContentsMargins(6, 6, 10, 4)
         self.plotItem.showGrid(x=True, y=True, alpha=0.12)
-        self.legend = self.plotItem.addLegend(offset=(-4, 4), verSpacing=-5)
-        for side, (label, unit) in self._axes.items():
-            self.getAxis(side).setStyle(maxTickLevel=1, maxTextLevel=1)
+        self.legend = self.plotItem.addLegend(offset=(-4, 1), verSpacing=-5)
+        self.legend.layout.setContentsMargins(4, 0, 4, 0)
+        self.legend.setFlag(self.legend.GraphicsItemFlag.ItemHasNoContents)  # no box until it has an entry
+        for side, (label, unit) in (("bottom", x), ("left", y)):
+            self.getAxis(side).setStyle(maxTickLevel=1, maxTextLevel=int(self.getAxis(side).logMode))
             self.set_axis(side, label, unit)
         self.readout = Label(wrap=False)
         self.readout.setParent(self)
@@ -70,12 +84,20 @@ class Plot(pg.PlotWidget):
 
     def set_axis(self, side: str, label: str, unit: str = "") -> None:
         """Relabel the axis "left" or "bottom"."""
+        if self._axes.get(side) == (label, unit):
+            return
         self._axes[side] = (label, unit)
         axis = self.getAxis(side)
         prefixed = takes_prefix(unit) and not axis.logMode
         axis.enableAutoSIPrefix(prefixed)
         text = label if prefixed or not unit else f"{label} ({unit})"
-        axis.setLabel(html.escape(text), units=unit if prefixed else None, color=theme.colour("muted").name())
+        axis.setLabel(
+            html.escape(text),
+            units=unit if prefixed else None,
+            siPrefixEnableRanges=((0, 1 if unit == "s" else math.inf),),
+            color=theme.colour("muted").name(),
+        )
+        axis.resizeEvent()  # centres the new label
 
     def curve(self, role: Role, name: str | None = None, *, dashed: bool = False, alpha: float = 1.0) -> Any:
         """A line, as a PlotDataItem. NaN in y makes a gap; x must be finite."""
@@ -102,12 +124,17 @@ class Plot(pg.PlotWidget):
     def add(self, item: Any, paint: Callable[[], object], **options: Any) -> Any:
         """Add any item for good. `paint` colours it, now and after each change of theme."""
         self.plotItem.addItem(item, **options)
+        self.legend.setFlag(self.legend.GraphicsItemFlag.ItemHasNoContents, not self.legend.items)
         self._painters.append(paint)
         paint()
         return item
 
     def reset_view(self) -> None:
-        self.plotItem.enableAutoRange()
+        """Autoscale, unless an owner that sets the range itself listens to `view_reset`."""
+        if self.receivers(self.view_reset):
+            self.view_reset.emit()
+        else:
+            self.plotItem.enableAutoRange()
 
     def export(self, path: Path) -> None:
         """Write a PNG or an SVG, by the suffix, replacing any file there."""

@@ -17,7 +17,8 @@ def takes_prefix(unit: str) -> bool:
 
 def _exponent(value: float, unit: str) -> int:
     exponent = 3 * math.floor(math.log10(abs(value)) / 3) if value and takes_prefix(unit) else 0
-    return exponent if exponent in _PREFIXES else 0
+    # Nobody counts in kiloseconds.
+    return 0 if exponent not in _PREFIXES or (unit == "s" and exponent > 0) else exponent
 
 
 def format_quantity(value: float, unit: str = "", digits: int = 4) -> str:
@@ -37,7 +38,8 @@ def format_measured(value: float, sigma: float, unit: str = "") -> str:
     exponent = _exponent(max(abs(value), sigma), unit)
     value, sigma = value / 10.0**exponent, sigma / 10.0**exponent
     decimals = max(0, 1 - math.floor(math.log10(sigma)))
-    return f"{value:.{decimals}f} ± {sigma:.{decimals}f} {_PREFIXES[exponent]}{unit}".rstrip()
+    figures = f"{value:z,.{decimals}f}".replace(",", " " if abs(value) >= 1e5 else "")
+    return f"{figures} ± {sigma:.{decimals}f} {_PREFIXES[exponent]}{unit}".rstrip()
 
 
 def parse_quantity(text: str, unit: str = "") -> float:

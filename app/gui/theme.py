@@ -10,10 +10,8 @@ from PyQt6.QtGui import QColor, QPalette, QPen
 from PyQt6.QtWidgets import QApplication
 
 Name = Literal["dark", "light"]
-Role = (
-    Literal["window", "base", "button", "border", "text", "muted", "accent", "good", "warning", "danger"]
-    | int
-)
+Tone = Literal["text", "muted", "accent", "good", "warning", "danger"]
+Role = Tone | Literal["window", "base", "button", "border", "faint"] | int
 
 _ROLES = {
     # role: (dark, light)
@@ -23,6 +21,7 @@ _ROLES = {
     "border": ("#3d444f", "#c3c9d1"),
     "text": ("#e3e7ec", "#1b2026"),
     "muted": ("#98a2af", "#5a6470"),
+    "faint": ("#68717d", "#98a0aa"),
     "accent": ("#56b4e9", "#0067a3"),
     "good": ("#2fc49b", "#00775a"),
     "warning": ("#f0b030", "#8f5c00"),
@@ -44,11 +43,16 @@ QToolBar {{ border: none; spacing: 3px; padding: 3px; }}
 QToolBar::separator {{ background: {border}; width: 1px; margin: 5px; }}
 QPushButton, QToolButton[framed="true"] {{
     background: {button}; border: 1px solid {border}; border-radius: 4px; padding: 4px 10px; }}
+QToolButton[framed="true"] {{ padding: 2px 6px; }}
+QToolBar QToolButton[framed="true"] {{ padding: 3px 7px; }}
+QToolButton[framed="true"][popupMode="2"] {{ padding-right: 12px; }}
+QToolButton::menu-indicator {{ subcontrol-position: right center; right: 3px; }}
 QPushButton:hover, QPushButton:focus, QToolButton[framed="true"]:hover {{ border-color: {accent}; }}
 QPushButton:pressed, QToolButton[framed="true"]:pressed {{ background: {border}; }}
 QPushButton:checked, QPushButton:default, QToolButton[framed="true"]:checked {{
     background: {accent}; border-color: {accent}; color: {base}; }}
 QToolButton[framed="true"][tone="danger"] {{ border-color: {danger}; color: {danger}; font-weight: bold; }}
+QToolButton[framed="true"][tone="accent"] {{ border-color: {accent}; color: {accent}; }}
 QPushButton:disabled, QToolButton[framed="true"]:disabled {{
     background: {window}; border-color: {border}; color: {faint}; }}
 QLineEdit {{ background: {base}; border: 1px solid {border}; border-radius: 3px; padding: 2px 3px; }}
@@ -64,15 +68,20 @@ QTabBar::tab:hover {{ color: {text}; }}
 QHeaderView::section {{
     background: {window}; color: {muted}; border: none; border-bottom: 1px solid {border}; padding: 3px; }}
 QTableView, QPlainTextEdit, QScrollArea {{ border: none; }}
+QDockWidget {{ color: {muted}; }}
+QDockWidget::title {{ background: {window}; padding: 4px 6px; }}
 QStatusBar::item {{ border: none; }}
 QStatusBar QLabel {{ padding: 0 7px; }}
 QToolTip {{ background: {button}; color: {text}; border: 1px solid {border}; padding: 4px; }}
 QLabel[tone="muted"] {{ color: {muted}; }}
+QLabel[tone="accent"] {{ color: {accent}; }}
 QLabel[tone="good"] {{ color: {good}; }}
 QLabel[tone="warning"] {{ color: {warning}; }}
 QLabel[tone="danger"] {{ color: {danger}; }}
 QLabel[heading="true"] {{ font-weight: bold; }}
-QFrame#banner {{ background: {button}; border-left: 4px solid {warning}; }}
+QFrame#banner {{ background: {button}; border-left: 4px solid {accent}; }}
+QFrame#banner[tone="warning"] {{ border-color: {warning}; }}
+QFrame#banner[tone="danger"] {{ border-color: {danger}; }}
 """
 
 
@@ -98,22 +107,21 @@ class Theme(QObject):
         self.name = name
         application = QApplication.instance()
         assert isinstance(application, QApplication)
-        faint = QColor("#68717d" if name == "dark" else "#98a0aa")
         colours = {role: pair[name == "light"] for role, pair in _ROLES.items()}
         # Native styles ignore a palette, each in its own way.
         if not application.styleSheet():
             application.setStyle("Fusion")
-        application.setPalette(self._palette(faint))
-        application.setStyleSheet(_STYLE.format(faint=faint.name(), **colours))
+        application.setPalette(self._palette())
+        application.setStyleSheet(_STYLE.format(**colours))
         self.changed.emit()
 
-    def _palette(self, faint: QColor) -> QPalette:
+    def _palette(self) -> QPalette:
         palette = QPalette(self.colour("button"), self.colour("window"))
         part = QPalette.ColorRole
         for text in (part.WindowText, part.Text, part.ButtonText):
             palette.setColor(text, self.colour("text"))
-            palette.setColor(QPalette.ColorGroup.Disabled, text, faint)
-        palette.setColor(part.PlaceholderText, faint)
+            palette.setColor(QPalette.ColorGroup.Disabled, text, self.colour("faint"))
+        palette.setColor(part.PlaceholderText, self.colour("faint"))
         palette.setColor(part.Base, self.colour("base"))
         palette.setColor(part.AlternateBase, self.colour("window"))
         palette.setColor(part.Highlight, self.colour("accent"))

@@ -3,14 +3,23 @@
 import html
 from collections.abc import Callable
 from pathlib import Path
-from typing import Literal
 
 from PyQt6.QtCore import Qt
-from PyQt6.QtWidgets import QFileDialog, QFrame, QLabel, QMessageBox, QScrollArea, QWidget
+from PyQt6.QtGui import QAction, QKeySequence
+from PyQt6.QtWidgets import (
+    QFileDialog,
+    QFrame,
+    QHBoxLayout,
+    QLabel,
+    QMessageBox,
+    QScrollArea,
+    QToolButton,
+    QVBoxLayout,
+    QWidget,
+)
 
 from akfcore.errors import InputError
-
-Tone = Literal["text", "muted", "good", "warning", "danger"]
+from app.gui.theme import Tone
 
 
 class Label(QLabel):
@@ -27,9 +36,73 @@ class Label(QLabel):
         """Show `text`, or hide the label if there is none."""
         self.setText(text)
         self.setVisible(bool(text))
-        if tone is not None and tone != self.property("tone") and (style := self.style()):
-            self.setProperty("tone", tone)
-            style.polish(self)
+        if tone:
+            restyle(self, tone)
+
+
+def heading(text: str) -> Label:
+    label = Label(text, "muted", wrap=False)
+    label.setProperty("heading", True)
+    label.setContentsMargins(0, 4, 0, 0)
+    return label
+
+
+def action(
+    owner: QWidget,
+    text: str,
+    slot: Callable[[], object],
+    keys: str = "",
+    tip: str = "",
+    *,
+    checkable: bool = False,
+) -> QAction:
+    """An action whose tooltip names its keys."""
+    made = QAction(text, owner)
+    made.setCheckable(checkable)
+    made.setShortcut(keys)
+    made.setAutoRepeat(False)
+    shown = made.shortcut().toString(QKeySequence.SequenceFormat.NativeText)
+    made.setToolTip(tooltip(f"{tip or text} ({shown})" if keys else tip or text))
+    made.triggered.connect(lambda: slot())
+    return made
+
+
+def action_button(shown: QAction) -> QToolButton:
+    button = QToolButton()
+    button.setDefaultAction(shown)
+    button.setProperty("framed", True)
+    return button
+
+
+def restyle(widget: QWidget, tone: Tone) -> None:
+    """Give a label or a button one of the style sheet's tones."""
+    if tone != widget.property("tone") and (style := widget.style()):
+        widget.setProperty("tone", tone)
+        style.polish(widget)
+
+
+def row(*parts: QWidget | None, margin: int = 0) -> QHBoxLayout:
+    """Widgets side by side. None is a space that stretches."""
+    layout = QHBoxLayout()
+    layout.setContentsMargins(margin, margin, margin, margin)
+    layout.setSpacing(6)
+    for part in parts:
+        if part is None:
+            layout.addStretch()
+        else:
+            layout.addWidget(part)
+    return layout
+
+
+def page(*parts: QWidget, margin: int = 8) -> QWidget:
+    """Widgets one above the other, from the top."""
+    holder = QWidget()
+    column = QVBoxLayout(holder)
+    column.setContentsMargins(margin, margin, margin, margin)
+    for part in parts:
+        column.addWidget(part)
+    column.addStretch()
+    return holder
 
 
 def tooltip(text: str) -> str:

@@ -1,0 +1,217 @@
+"""The commands of a run. The tool bar lays them out as the steps of a measurement."""
+
+from datetime import datetime
+
+from PyQt6.QtCore import QObject, Qt, pyqtSignal
+from PyQt6.QtGui import QAction
+from PyQt6.QtWidgets import QSizePolicy, QToolBar, QToolButton, QWidget
+
+from app.engine import Engine, Snapshot
+from app.gui.connection import Connection
+from app.gui.widgets import Label, action, action_button, ask_save_path, restyle, row, tooltip
+
+_STEPS = ("Connect", "Sweep", "Apply fit", "Measure noise", "Close the loop", "Record")
+_HINTS = (
+    "Connect to a lock-in or the simulator to begin, or open a file to review it (Ctrl+O).",
+    "Next, find the resonance: sweep the drive across it.",
+    "If the fit follows the points, apply it.",
+    "Next, measure the noise. Tracking begins once it is known.",
+    "The resonance is being tracked. Close the loop to keep the drive on it.",
+    "",
+)
+_OUTPUT_HINT = "The output is off. Check the drive and its limits on the Drive tab, then press Output on."
+
+
+class Controls(QObject):
+    """`hint` says what to do next. The steps that need another view are signals."""
+
+    connect_requested = pyqtSignal()
+    sweep_requested = pyqtSignal()
+    apply_requested = pyqtSignal()
+
+    def __init__(self, window: QWidget, connection: Connection) -> None:
+        super().__init__(window)
+        self.hint = ""
+        self._window, self._connection, self._law = window, connection, "pi"
+        send = connection.send
+        self.start = action(
+            window,
+            "Start",
+            self._start_or_stop,
+            "F5",
+            "Start or stop. Stopping ends the recording and leaves the drive as it is.",
+        )
+        self.drop = action(
+            window,
+            "Drop a particle",
+            lambda: send(Engine.drop_particle),
+            "Ctrl+D",
+            "Land one particle on the simulated device.",
+        )
+        self.connect = action(
+            window,
+            "Connect",
+            self.connect_requested.emit,
+            "Ctrl+K",
+            "Choose an instrument. Connecting changes nothing on it.",
+        )
+        self.sweep = action(
+            window, "Sweep", self.sweep_requested.emit, "F7", "Go to the sweep, which finds the resonance."
+        )
+        self.apply = action(
+            window,
+            "Apply fit",
+            self.apply_requested.emit,
+            "",
+            "Calibrate the mode from the sweep's fit, and move its drive to the resonance.",
+        )
+        self.noise = action(
+            window,
+            "Measure noise",
+            lambda: send(Engine.measure_noise),
+            "F8",
+            "Learn S_th, K_d and the wander from the coming samples.",
+        )
+        self.loop = action(
+            window,
+            "Close the loop",
+            self._toggle_loop,
+            "Ctrl+L",
+            "Close or open the slow loop of every mode.",
+            checkable=True,
+        )
+        self.record = action(
+            window,
+            "Record",
+            self._toggle_recording,
+            "Ctrl+R",
+            "Start or stop recording the raw samples, settings and notes.",
+            checkable=True,
+        )
+        self.output_on = action(
+            window,
+            "Output on",
+            lambda: send(lambda engine: engine.set_output(True)),
+            "",
+            "Drive the device, at the amplitude shown on the Drive tab.",
+        )
+        self.output_off = action(
+            window,
+            "Output off",
+            lambda: send(lambda engine: engine.set_output(False)),
+            "F12",
+            "Switch the signal output off at once.",
+        )
+        self.output_off.setShortcutContext(Qt.ShortcutContext.ApplicationShortcut)
+        self.steps = (self.connect, self.sweep, self.apply, self.noise, self.loop, self.record)
+        self.output_state = Label(wrap=False)
+        self._buttons: dict[QAction, QToolButton] = {}
+        self.bars = self._step_bar(), self._output_bar()
+
+    def refresh(self, snapshot: Snapshot, *, has_fit: bool) -> None:
+        """`has_fit` says that a sweep's fit waits to be applied."""
+        settings, instrument = snapshot.settings, snapshot.instrument
+        connected, closed = instrument is not None, settings.loop.law != "off"
+        steerable = connected and not self._connection.replaying
+        output_on = instrument is not None and instrument.output_on
+        calibrated = all(mode.calibration != "none" for mode in settings.modes)
+        noise_known = calibrated and all(mode.noise_known for mode in settings.modes)
+        self._law = settings.loop.law if closed else self._law
+        self.start.setText("Stop" if snapshot.running else "Start")
+        self.loop.setChecked(connected and closed)
+        self.record.setChecked(snapshot.recording is not None)
+        self.drop.setVisible(connected and self._connection.simulated)
+        self.output_on.setVisible(steerable and not output_on)
+        self._buttons[self.output_on].setVisible(self.output_on.isVisible())
+        enabled = {
+            self.start: connected,
+            self.drop: snapshot.running,
+            self.sweep: steerable,
+            self.apply: steerable and has_fit,
+            self.noise: calibrated and snapshot.phase == "streaming",
+            self.loop: steerable and (calibrated or closed),
+            self.record: connected,
+            self.output_off: steerable,
+        }
+        for command, allowed in enabled.items():
+            command.setEnabled(allowed)
+        self.output_state.say(
+            "Output is on" if steerable and output_on else "Output is off" * steerable,
+            "good" if output_on else "warning",
+        )
+        done = [
+            connected,
+            calibrated or has_fit,
+            calibrated and not has_fit,
+            noise_known,
+            closed,
+            snapshot.recording is not None,
+        ]
+        step = self._mark_steps([connected and is_done for is_done in done])
+        if self._connection.replaying or step is None:
+            self.hint = ""
+        elif connected and not output_on:
+            self.hint = _OUTPUT_HINT
+        elif step > _STEPS.index("Apply fit") and not snapshot.running:
+            self.hint = "Stopped. Press Start to go on." if snapshot.samples else "Press Start to begin."
+        else:
+            self.hint = _HINTS[step]
+
+    def _mark_steps(self, done: list[bool]) -> int | None:
+        """Tick the steps that are done, and pick out and return the next."""
+        upcoming = None if all(done) else done.index(False)
+        finished = {self.connect: "✓ Connected", self.loop: "✓ Loop closed", self.record: "● Recording"}
+        for number, (step, name) in enumerate(zip(self.steps, _STEPS, strict=True)):
+            step.setIconText(finished.get(step, f"✓ {name}") if done[number] else f"{number + 1}  {name}")
+            restyle(self._buttons[step], "accent" if number == upcoming else "text")
+        return upcoming
+
+    def _step_bar(self) -> QToolBar:
+        bar = _bar("steps")
+        for command in (self.start, *self.steps, self.drop):
+            if command in (self.connect, self.drop):
+                bar.addSeparator()
+            bar.addAction(command)
+            button = bar.widgetForAction(command)
+            assert isinstance(button, QToolButton)
+            button.setProperty("framed", True)
+            self._buttons[command] = button
+        self._buttons[self.start].setMinimumWidth(4 * bar.fontMetrics().height())
+        return bar
+
+    def _output_bar(self) -> QToolBar:
+        """A bar of its own, so that no narrow window can fold the button away."""
+        for command in (self.output_on, self.output_off):
+            self._buttons[command] = action_button(command)
+        restyle(self._buttons[self.output_off], "danger")
+        self.output_state.setToolTip(tooltip("The instrument's signal output, as last read back."))
+        holder, bar = QWidget(), _bar("output")
+        holder.setLayout(
+            row(None, self.output_state, self._buttons[self.output_on], self._buttons[self.output_off])
+        )
+        holder.setSizePolicy(QSizePolicy.Policy.MinimumExpanding, QSizePolicy.Policy.Preferred)
+        bar.addWidget(holder)
+        return bar
+
+    def _start_or_stop(self) -> None:
+        self._connection.send(Engine.stop if self._connection.snapshot.running else Engine.start)
+
+    def _toggle_loop(self) -> None:
+        law = self._law if self.loop.isChecked() else "off"
+        self._connection.change(lambda settings: settings.with_loop(law=law))
+
+    def _toggle_recording(self) -> None:
+        if self._connection.snapshot.recording:
+            self._connection.send(Engine.stop_recording)
+        elif path := ask_save_path(
+            self._window, "Record to", f"run-{datetime.now():%Y%m%d-%H%M%S}.h5", "Recording (*.h5)"
+        ):
+            self._connection.send(lambda engine: engine.record(path, overwrite=True))
+
+
+def _bar(name: str) -> QToolBar:
+    bar = QToolBar()
+    bar.setObjectName(name)
+    bar.setMovable(False)
+    bar.setContextMenuPolicy(Qt.ContextMenuPolicy.PreventContextMenu)
+    return bar

@@ -1,0 +1,102 @@
+"""The table of events, which also knows which one is picked."""
+
+from PyQt6.QtCore import QModelIndex, Qt, pyqtSignal
+from PyQt6.QtWidgets import QApplication, QHeaderView, QTableView
+
+from akfcore.mass import Particle
+from app.gui.event_list import EventList
+from app.gui.widgets import action
+
+
+class EventTable(QTableView):
+    """With no row picked, it keeps the latest event in view."""
+
+    picked = pyqtSignal()
+
+    def __init__(self, events: EventList) -> None:
+        super().__init__()
+        self._events = events
+        self._fitted = -1
+        self.setModel(events)
+        self.setSelectionBehavior(QTableView.SelectionBehavior.SelectRows)
+        self.setShowGrid(False)
+        self.setWordWrap(False)
+        self.setTabKeyNavigation(False)
+        self.setHorizontalScrollMode(QTableView.ScrollMode.ScrollPerPixel)
+        rows, columns = self.verticalHeader(), self.horizontalHeader()
+        assert rows is not None
+        assert columns is not None
+        rows.hide()
+        rows.setSectionResizeMode(QHeaderView.ResizeMode.Fixed)
+        rows.setMinimumSectionSize(0)
+        rows.setDefaultSectionSize(self.fontMetrics().height() + 6)
+        columns.setStretchLastSection(True)
+        columns.setHighlightSections(False)
+        events.modelReset.connect(self._size_columns)
+        self._size_columns()
+
+        self.previous = action(self, "Previous event", lambda: self.step(-1), "Alt+Up")
+        self.next = action(self, "Next event", lambda: self.step(1), "Alt+Down")
+        self.latest = action(self, "Follow the latest event", self.clearSelection, "Esc")
+        self.exclusion = action(self, "Exclude or include", self._toggle_exclusion, "Ctrl+E")
+        self.copy = action(self, "Copy the rows", self._copy, "Ctrl+C")
+        self.copy.setShortcutContext(Qt.ShortcutContext.WidgetShortcut)
+        for stepper in (self.previous, self.next):
+            stepper.setAutoRepeat(True)
+        self.addActions([self.previous, self.next, self.latest, self.exclusion, self.copy])
+        self.setContextMenuPolicy(Qt.ContextMenuPolicy.ActionsContextMenu)
+        selection = self.selectionModel()
+        assert selection
+        self._selection = selection
+        selection.selectionChanged.connect(self.picked)
+
+    @property
+    def current(self) -> Particle | None:
+        """The event that the user has picked."""
+        row = self.currentIndex().row()
+        return self._events.particles[row] if row >= 0 and self._selection.hasSelection() else None
+
+    def pick(self, event_id: int) -> None:
+        if (row := self._events.row_of(event_id)) is not None:
+            self._go_to(row)
+
+    def step(self, rows: int) -> None:
+        if count := len(self._events.particles):
+            start = self.currentIndex().row() if self.current else -1 if rows > 0 else count
+            self._go_to(min(max(start + rows, 0), count - 1))
+
+    def refresh(self, *, follow: bool) -> None:
+        """Show the latest row if `follow`, and widen any column that it has outgrown."""
+        if self._events.revision == self._fitted or not self._events.particles:
+            return
+        self._fitted, last = self._events.revision, len(self._events.particles) - 1
+        for column in range(self._events.columnCount() - 1):
+            width = self.fontMetrics().horizontalAdvance(self._events.text(last, column) + "00")
+            if width > self.columnWidth(column):
+                self.setColumnWidth(column, width)
+        if follow and not self._selection.hasSelection() and not self.underMouse():
+            self.scrollToBottom()
+
+    def _go_to(self, row: int) -> None:
+        flag = self._selection.SelectionFlag
+        self._selection.setCurrentIndex(self._events.index(row, 0), flag.ClearAndSelect | flag.Rows)
+
+    def _size_columns(self) -> None:
+        for column in range(self._events.columnCount(QModelIndex())):
+            heading = self._events.headerData(column, Qt.Orientation.Horizontal)
+            self.setColumnWidth(column, self.fontMetrics().horizontalAdvance(heading + "00"))
+
+    def _rows(self) -> list[int]:
+        return sorted(
+            {row for part in self._selection.selection() for row in range(part.top(), part.bottom() + 1)}
+        )
+
+    def _toggle_exclusion(self) -> None:
+        ids = {self._events.particles[row].event.id for row in self._rows()}
+        self._events.exclude(ids, not ids <= self._events.excluded)
+
+    def _copy(self) -> None:
+        columns = range(self._events.columnCount())
+        lines = ["\t".join(self._events.text(row, column) for column in columns) for row in self._rows()]
+        if clipboard := QApplication.clipboard():
+            clipboard.setText("\n".join(lines))

@@ -1,0 +1,87 @@
+"""The log, and the line in which to type a note."""
+
+from collections.abc import Sequence
+from datetime import datetime
+
+from PyQt6.QtCore import pyqtSignal
+from PyQt6.QtGui import QTextCharFormat, QTextCursor
+from PyQt6.QtWidgets import QLineEdit, QPlainTextEdit, QVBoxLayout, QWidget
+
+from app.gui.theme import Tone, theme
+from app.recording.reader import Note
+
+_MOST_LINES = 2000
+_STYLES: dict[str, tuple[str, Tone]] = {
+    "note": ("Note: ", "accent"),
+    "warning": ("Warning: ", "warning"),
+    "error": ("Error: ", "danger"),
+}
+
+
+class LogPanel(QWidget):
+    noted = pyqtSignal(str)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._lines: list[tuple[str, Tone]] = []
+        self.text = QPlainTextEdit()
+        self.text.setReadOnly(True)
+        self.text.setMaximumBlockCount(_MOST_LINES)
+        self.text.setMinimumHeight(30)
+        self.entry = QLineEdit()
+        self.entry.returnPressed.connect(self._note)
+        column = QVBoxLayout(self)
+        column.setContentsMargins(0, 0, 0, 2)
+        column.setSpacing(2)
+        column.addWidget(self.text)
+        column.addWidget(self.entry)
+        theme.changed.connect(self._repaint)
+
+    def add(self, level: str, text: str, time_s: float | None = None, clock: datetime | None = None) -> None:
+        """`time_s` is the time on the trace."""
+        prefix, tone = _STYLES.get(level, ("", "text"))
+        stamps = [f"{clock:%d %b %H:%M:%S}"] if clock else []
+        stamps += [] if time_s is None else [f"{time_s:.3f} s"]
+        line = "   ".join([*stamps, prefix + text]), tone
+        self._lines = [*self._lines[1 - _MOST_LINES :], line]
+        self._write(*line)
+
+    def show_journal(self, journal: Sequence[Note]) -> None:
+        """Show a recording's log in place of this one. Every note is kept, however long the log."""
+        self._lines = []
+        self.text.clear()
+        others = _MOST_LINES // 2
+        for number, line in enumerate(journal):
+            if line.level == "note" or number >= len(journal) - others:
+                self.add(line.level, line.text, line.time_s)
+
+    def allow_notes(self, *, connected: bool, recording: bool) -> None:
+        self.entry.setVisible(connected)
+        fate = (
+            "It is saved in the recording."
+            if recording
+            else "Nothing is being recorded, so it goes in this log alone."
+        )
+        self.entry.setPlaceholderText(f"Type a note and press Enter. {fate}")
+
+    def _note(self) -> None:
+        if text := self.entry.text().strip():
+            self.noted.emit(text)
+        self.entry.clear()
+
+    def _write(self, text: str, tone: Tone) -> None:
+        bar = self.text.verticalScrollBar()
+        assert bar
+        at_end = bar.value() == bar.maximum()
+        style = QTextCharFormat()
+        style.setForeground(theme.colour(tone))
+        cursor = self.text.textCursor()
+        cursor.movePosition(QTextCursor.MoveOperation.End)
+        cursor.insertText(text if cursor.atStart() else f"\n{text}", style)
+        if at_end:
+            bar.setValue(bar.maximum())
+
+    def _repaint(self) -> None:
+        self.text.clear()
+        for line in self._lines:
+            self._write(*line)

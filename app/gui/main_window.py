@@ -1,0 +1,365 @@
+"""The main window. It shows one source at a time: an instrument, a file under review, or a replay."""
+
+import time
+from collections.abc import Sequence
+from datetime import datetime
+from pathlib import Path
+
+from PyQt6.QtCore import QByteArray, Qt, QTimer, pyqtSignal
+from PyQt6.QtGui import QCloseEvent
+from PyQt6.QtWidgets import QMainWindow, QTabWidget, QVBoxLayout, QWidget
+
+from akfcore.errors import InputError
+from akfcore.mass import Device
+from akfcore.tracking import LogNoise
+from app.analysis.review import Review
+from app.engine import Engine, History, Snapshot
+from app.gui.allan_view import AllanView
+from app.gui.compare_view import CompareView
+from app.gui.connect import ConnectDialog
+from app.gui.connection import Connection
+from app.gui.controls import Controls
+from app.gui.log_panel import LogPanel
+from app.gui.menus import build_menus
+from app.gui.panels import Panels
+from app.gui.plots import Plot
+from app.gui.remembered import Preferences, Remembered
+from app.gui.results import Results
+from app.gui.review import ReviewPanel
+from app.gui.settings_panel import SettingsPanel
+from app.gui.status import Banner, StatusBar
+from app.gui.sweep_view import SweepView
+from app.gui.tasks import TaskBar
+from app.gui.theme import theme
+from app.gui.trace_view import TraceView
+from app.gui.widgets import ask_open_path, confirm, save_as, scrolled
+from app.settings import Settings, load_settings, save_settings
+from drivers.lockin import LockIn
+
+_FRAME_MS = 25, 200
+_CATCH_UP_MS = 200
+_RIGS = "Rig (*.toml)"
+
+
+class MainWindow(QMainWindow):
+    """`review_requested` carries a file that needs a window of its own, since this one is running a rig."""
+
+    review_requested = pyqtSignal(Path)
+    closing = pyqtSignal()
+
+    def __init__(self, remembered: Remembered) -> None:
+        super().__init__()
+        self._remembered, self._keep_rig, self._asking = remembered, False, True
+        self._reviewing: Path | None = None
+        self._revision = self._logged = 0
+        self._cpu_s, self._frame_s = time.thread_time(), 0.0
+        self.connection = Connection(remembered.rig or Settings(), self)
+        self.controls = Controls(self, self.connection)
+        self.results = Results(self)
+        self.settings, self.review = SettingsPanel(self.connection), ReviewPanel()
+        self.sweep, self.allan, self.compare = SweepView(), AllanView(), CompareView()
+        self.banner, self.status, self.log = Banner(), StatusBar(), LogPanel()
+        self.views = QTabWidget()
+        self.dialog: ConnectDialog | None = None
+        self._lay_out()
+        self._wire()
+        self._show_source()
+        self.warn(*remembered.problems)
+        self.frame_timer, self._slow_timer = QTimer(self), QTimer(self)
+        self.frame_timer.setTimerType(Qt.TimerType.PreciseTimer)
+        self.frame_timer.timeout.connect(self.draw_frame)
+        self.frame_timer.start(_FRAME_MS[0])
+        self._slow_timer.timeout.connect(self.catch_up)
+        self._slow_timer.start(_CATCH_UP_MS)
+
+    @property
+    def plots(self) -> Sequence[Plot]:
+        """Those of the view on show."""
+        view = self.views.currentWidget()
+        assert isinstance(view, TraceView | SweepView | AllanView | CompareView)
+        return view.plots
+
+    def open(self, path: Path) -> None:
+        """Review a recording or a trace, or offer to connect to a rig."""
+        if path.suffix.lower() == ".toml":
+            self._load_rig(path)
+        elif self.connection.engine and not self.connection.replaying:
+            self.review_requested.emit(path)
+        else:
+            self.connection.close()
+            self._show_source(reviewing=path)
+            self.review.open(path)
+
+    def connect_to(self, settings: Settings, *, remember: bool = True) -> None:
+        """A simulator starts at once. A real instrument is only read, until the user asks for more."""
+
+        def failed(reason: str) -> None:
+            self.disconnect_instrument()
+            self.ask_to_connect(settings, reason)
+
+        self.disconnect_instrument()
+        self.connection.open(Engine(settings))
+        self._show_source()
+        self._keep_rig = remember
+        self.connection.send(
+            Engine.start if self.connection.simulated else Engine.connect, self._remember, failed
+        )
+
+    def disconnect_instrument(self) -> None:
+        """The events and the trace stay on show."""
+        engine = self.connection.engine
+        self._remember()
+        self._keep_rig = False
+        self.connection.close()
+        self.sweep.set_engine(None)
+        if engine:
+            self._take_from(engine)
+
+    def show_mode(self, index: int) -> None:
+        if index < self.results.trace.mode.count():
+            self.results.trace.mode.setCurrentIndex(index)
+            self.catch_up()
+
+    def warn(self, *texts: str) -> None:
+        self.banner.notify(*texts)
+        for text in texts:
+            self.log.add("warning", text, clock=datetime.now())
+
+    def fault(self, reason: str) -> None:
+        """Something in the program has failed: stop steering, and go on recording."""
+        if self.connection.engine:
+            self.connection.engine.open_loop(reason)
+        else:
+            self.warn(reason)
+
+    def ask_to_open(self) -> None:
+        if path := ask_open_path(self, "Open a recording or a trace"):
+            self.open(path)
+
+    def ask_to_load_rig(self) -> None:
+        if path := ask_open_path(self, "Load a rig", f"{_RIGS};;All files (*)"):
+            self._load_rig(path)
+
+    def ask_to_save_rig(self) -> None:
+        save_as(
+            self,
+            "Save the rig",
+            "rig.toml",
+            _RIGS,
+            lambda path: save_settings(self._rig(), path, overwrite=True),
+        )
+
+    def ask_to_connect(self, settings: Settings | None = None, error: str = "") -> None:
+        self.dialog = dialog = ConnectDialog(settings or self.connection.snapshot.settings, self)
+        dialog.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
+        dialog.show_error(error)
+        dialog.accepted.connect(lambda: self._may_leave("Connect") and self.connect_to(dialog.settings))
+        dialog.show()
+
+    def ask_to_disconnect(self) -> None:
+        if self._may_leave("Disconnect"):
+            self.disconnect_instrument()
+
+    def ask_to_clear(self) -> None:
+        if confirm(self, "Forget the events and the trace so far? A recording keeps them.", "Clear"):
+            self.connection.send(Engine.clear)
+
+    def write_note(self) -> None:
+        self.panels.log.show()
+        self.panels.log.raise_()
+        self.log.entry.setFocus()
+
+    def close_unasked(self) -> None:
+        self._asking = False
+        self.close()
+
+    def closeEvent(self, event: QCloseEvent | None) -> None:
+        if event and self._asking and not self._may_leave("Quit"):
+            event.ignore()
+            return
+        self.closing.emit()
+        self.frame_timer.stop()
+        self._slow_timer.stop()
+        self.disconnect_instrument()
+        for bar in self.findChildren(TaskBar):
+            bar.stop()
+
+    def draw_frame(self) -> None:
+        if self.connection.engine:
+            self._take_from(self.connection.engine)
+        else:
+            self.results.draw_frame({})
+        # Slow drawing lowers the frame rate, so that time is always left for the buttons and the worker.
+        began_s, self._cpu_s = self._cpu_s, time.thread_time()
+        self._frame_s += (self._cpu_s - began_s - self._frame_s) / 20
+        interval_ms = min(max(round(1300 * self._frame_s), _FRAME_MS[0]), _FRAME_MS[1])
+        if interval_ms != self.frame_timer.interval():
+            self.frame_timer.setInterval(interval_ms)
+
+    def catch_up(self) -> None:
+        """Everything that need not move with each frame."""
+        snapshot, mode = self.connection.snapshot, self.results.mode
+        self.controls.refresh(snapshot, has_fit=self.sweep.has_fit)
+        self.banner.refresh(snapshot, "" if self._reviewing else self.controls.hint)
+        self.status.refresh(
+            snapshot, mode, f"Reviewing {self._reviewing.name}" if self._reviewing else "Not connected"
+        )
+        self.log.allow_notes(
+            connected=snapshot.instrument is not None, recording=snapshot.recording is not None
+        )
+        if not self._reviewing:
+            self._follow_settings(snapshot, mode)
+        self.results.catch_up()
+
+    def _follow_settings(self, snapshot: Snapshot, mode: int) -> None:
+        settings, trace = snapshot.settings, self.results.trace
+        self.settings.refresh(snapshot, mode)
+        self.compare.set_rig(settings, snapshot.instrument.sample_rate_hz if snapshot.instrument else None)
+        trace.threshold, trace.setpoint_deg = (
+            snapshot.threshold or trace.threshold,
+            settings.loop.setpoint_deg,
+        )
+        self.setWindowTitle(" – ".join(filter(None, (settings.name, "NEMScope"))))
+
+    def _take_from(self, engine: Engine) -> None:
+        messages = engine.snapshot.messages
+        if messages and messages[-1].number > self._logged:
+            for message in messages[max(self._logged - messages[-1].number, -len(messages)) :]:
+                self.log.add(message.level, message.text, message.time_s, message.clock)
+            self._logged = messages[-1].number
+        self._revision, changes = engine.events.changes(self._revision)
+        self.results.draw_frame(changes)
+
+    def _show_source(self, *, reviewing: Path | None = None) -> None:
+        engine, settings = self.connection.engine, self.connection.snapshot.settings
+        self._reviewing, self._revision, self._logged = reviewing, 0, 0
+        self.review.task.cancel()
+        self.review.review = None
+        self.banner.clear()
+        self.results.show_source(engine.history if engine else History(1), len(settings.modes), live=True)
+        self.results.set_device(Device() if reviewing else settings.device)
+        self.sweep.set_engine(None if self.connection.replaying else engine)
+        self.allan.set_engine(engine)
+        self.settings.show_file(bool(reviewing))
+        self.views.setCurrentWidget(self.results.trace)
+        if reviewing:
+            self.setWindowTitle(f"{reviewing.name} – NEMScope")
+        self.catch_up()
+
+    def _show_review(self, review: Review) -> None:
+        if review.path != self._reviewing:
+            return
+        self.results.show_review(review)
+        self.allan.set_file(review.history, review.settings, review.events, review.source.offset_hz)
+        self.compare.set_rig(review.settings, review.source.sample_rate_hz)
+        self.log.show_journal(review.source.journal)
+        self.warn(*review.warnings)
+
+    def _replay(self, lockin: LockIn, settings: Settings, log_noise: Sequence[LogNoise]) -> None:
+        engine = Engine(settings.replace(device=self.results.events.device), lockin, log_noise=log_noise)
+        self.connection.open(engine, replaying=True)
+        self._show_source()
+        self.connection.send(Engine.start)
+
+    def _load_rig(self, path: Path) -> None:
+        try:
+            self.ask_to_connect(load_settings(path))
+        except InputError as error:
+            self.warn(str(error))
+
+    def _rig(self) -> Settings:
+        settings = self.review.review.settings if self.review.review else self.connection.snapshot.settings
+        return settings.replace(device=self.results.events.device)
+
+    def _device_edited(self, device: Device) -> None:
+        if not self._reviewing:
+            self.connection.change(lambda settings: settings.replace(device=device))
+
+    def _go_to_sweep(self) -> None:
+        self.views.setCurrentWidget(self.sweep)
+
+    def _fit_applied(self, mode: int) -> None:
+        """On to the next mode that needs a sweep, or back to the trace."""
+        modes = self.connection.snapshot.settings.modes
+        waiting = [index for index, other in enumerate(modes) if other.calibration == "none"]
+        self.show_mode(mode)
+        if waiting:
+            self.sweep.mode.setCurrentIndex(waiting[0])
+        else:
+            self.views.setCurrentWidget(self.results.trace)
+        self._remember()
+
+    def _may_leave(self, deed: str) -> bool:
+        snapshot = self.connection.snapshot
+        if not (snapshot.recording or (self.connection.real and snapshot.running)):
+            return True
+        ending = "the run and its recording" if snapshot.recording else "the run, which has not been recorded"
+        return confirm(self, f"This ends {ending}. The instrument's output stays as it is.", deed)
+
+    def _remember(self) -> None:
+        preferences = Preferences(
+            theme=theme.name,
+            unit="ppm" if self.results.trace.unit.currentText() == "ppm" else "Hz",
+            geometry=self.saveGeometry().data().hex(),
+            layout=self.panels.save(),
+        )
+        try:
+            self._remembered.save_preferences(preferences)
+            if self._keep_rig:
+                self._remembered.save_rig(self.connection.snapshot.settings)
+        except (OSError, InputError) as error:
+            self.log.add("warning", f"The settings cannot be remembered: {error}", clock=datetime.now())
+
+    def _lay_out(self) -> None:
+        results, preferences = self.results, self._remembered.preferences
+        views = {
+            "Trace": results.trace,
+            "Sweep": self.sweep,
+            "Allan deviation": self.allan,
+            "Compare schemes": self.compare,
+        }
+        for title, view in views.items():
+            self.views.addTab(view, title)
+        self.settings.add_pages(file=scrolled(self.review), device=results.device_page)
+        centre = QWidget()
+        column = QVBoxLayout(centre)
+        column.setContentsMargins(0, 0, 0, 0)
+        column.setSpacing(2)
+        column.addWidget(self.banner)
+        column.addWidget(self.views, 1)
+        self.setCentralWidget(centre)
+        self.setStatusBar(self.status)
+        for bar in self.controls.bars:
+            self.addToolBar(bar)
+        if not self.restoreGeometry(QByteArray(bytes.fromhex(preferences.geometry))) and (
+            screen := self.screen()
+        ):
+            room = screen.availableGeometry()
+            self.resize(min(1600, room.width()), min(900, room.height() - 40))
+        self.panels = Panels(
+            self,
+            settings=self.settings,
+            spectrum=results.spectrum,
+            close_up=results.close_up,
+            events=results.table,
+            log=self.log,
+        )
+        self.panels.restore(preferences.layout)
+        results.trace.unit.setCurrentText(preferences.unit)
+        build_menus(self)
+
+    def _wire(self) -> None:
+        send = self.connection.send
+        self.connection.refused.connect(self.banner.notify)
+        self.connection.answered.connect(self.catch_up)
+        self.controls.connect_requested.connect(self.ask_to_connect)
+        self.controls.sweep_requested.connect(self._go_to_sweep)
+        self.controls.apply_requested.connect(self.sweep.apply.trigger)
+        self.banner.cancelled.connect(lambda: send(Engine.cancel))
+        self.log.noted.connect(lambda text: send(lambda engine: engine.note(text)))
+        self.results.device_edited.connect(self._device_edited)
+        self.sweep.applied.connect(self._fit_applied)
+        self.review.analysed.connect(self._show_review)
+        self.review.replay_requested.connect(self._replay)
+        for choice in (*self.settings.mode_choices, self.sweep.mode):
+            choice.activated.connect(self.show_mode)

@@ -1,0 +1,145 @@
+"""Live tuning: a form for each part of the settings, which takes effect as it is edited."""
+
+from collections.abc import Collection
+from typing import Any
+
+from PyQt6.QtWidgets import QTabWidget, QWidget
+
+from akfcore.mode import Mode
+from akfcore.params import Params
+from app.engine import Snapshot
+from app.gui.connection import Connection
+from app.gui.forms import ParamsForm
+from app.gui.quantity import format_quantity
+from app.gui.side_panel import ModeChoice
+from app.gui.widgets import Label, heading, page, scrolled
+from app.settings import Settings
+
+_FILTER_FIELDS = [*Mode.model_fields, "calibration"]
+_DRIVE_FIELDS = ["drive_hz", "drive_amplitude_v", "amplitude_max_v", "frequency_min_hz", "frequency_max_hz"]
+_LANDING_FIELDS = [
+    "landings_per_s",
+    "event_decay_s",
+    "shift_min_hz",
+    "shift_max_hz",
+    "position_min",
+    "position_max",
+]
+_Path = tuple[str, ...]
+
+
+class SettingsPanel(QTabWidget):
+    """Forms are named by their path in the settings, in which "modes" stands for the mode on show."""
+
+    def __init__(self, connection: Connection) -> None:
+        super().__init__()
+        self._connection = connection
+        self._mode = 0
+        self._shown: tuple[Settings, int] | None = None
+        self._paths: dict[ParamsForm[Any], _Path] = {}
+        self.drive = self._form(("modes",), _DRIVE_FIELDS)
+        self.loop = self._form(("loop",))
+        self.filter = self._form(("modes",), _FILTER_FIELDS)
+        self.detector = self._form(("detector",))
+        self.instrument = self._form(("instrument",), exclude=["driver"])
+        self.landings = self._form(("simulator",), _LANDING_FIELDS)
+        self.simulated_mode = self._form(
+            ("simulator", "modes"), exclude=["order", "tc_s", "drive_amplitude_v"]
+        )
+        self.drive_now, self.sensitivity, self.identity = Label(), Label(), Label()
+        self.mode_choices = drive_mode, filter_mode, simulated_mode = [ModeChoice() for _ in range(3)]
+        self._simulation = page(
+            heading("Simulated landings"),
+            self.landings,
+            heading("Simulated resonator"),
+            simulated_mode,
+            self.simulated_mode,
+            margin=0,
+        )
+        pages = {
+            "Drive": page(heading("Slow loop, all modes"), self.loop, drive_mode, self.drive_now, self.drive),
+            "Filter": page(filter_mode, self.filter),
+            "Detector": page(self.detector, heading("At this setting"), self.sensitivity),
+            "Rig": page(self.identity, self._form((), ["name"]), self.instrument, self._simulation),
+        }
+        for title, forms in pages.items():
+            self.addTab(scrolled(forms), title)
+
+    def add_pages(self, *, file: QWidget, device: QWidget) -> None:
+        self._file, self._device = file, device
+        self.insertTab(0, file, "File")
+        self.insertTab(self.count() - 1, device, "Mass")
+
+    def show_file(self, reviewing: bool) -> None:
+        """A file's settings take the place of the rig's. The device serves both."""
+        for index in range(self.count()):
+            shown = self.widget(index)
+            self.setTabVisible(index, shown is self._device or (shown is self._file) == reviewing)
+        self.setCurrentIndex(0 if reviewing else 1)
+
+    def refresh(self, snapshot: Snapshot, mode: int) -> None:
+        settings, state = snapshot.settings, snapshot.instrument
+        self._mode = mode = min(mode, len(settings.modes) - 1)
+        if self._shown is None or self._shown[0] is not settings or self._shown[1] != mode:
+            self._shown = settings, mode
+            for form, path in self._paths.items():
+                form.set_value(self._part(settings, path))
+            for choice in self.mode_choices:
+                choice.set_count(len(settings.modes))
+                choice.setCurrentIndex(mode)
+        self._simulation.setVisible(self._connection.simulated)
+        self.identity.setText(state.identity if state else "Not connected")
+        self.sensitivity.setText(_sensitivity(snapshot))
+        if state:
+            channel = state.channels[mode]
+            frequency = format_quantity(channel.frequency_hz, "Hz", 10)
+            self.drive_now.say(f"Now {frequency} at {format_quantity(channel.amplitude_v, 'V')}")
+        else:
+            self.drive_now.say("")
+
+    def _form(
+        self, path: _Path, fields: Collection[str] | None = None, exclude: Collection[str] = ()
+    ) -> ParamsForm[Any]:
+        form = ParamsForm(self._part(self._connection.snapshot.settings, path), fields, exclude=exclude)
+        form.edited.connect(lambda name, entry: self._edit(form, name, entry))
+        self._paths[form] = path
+        return form
+
+    def _part(self, part: Any, path: _Path) -> Params:
+        for name in path:
+            part = getattr(part, name)
+            part = part[min(self._mode, len(part) - 1)] if name == "modes" else part
+        return part
+
+    def _edit(self, form: ParamsForm[Any], name: str, entry: object) -> None:
+        def refused(reason: str) -> None:
+            form.set_value(self._part(self._connection.snapshot.settings, self._paths[form]))
+            form.refuse(name, reason)
+
+        # Only the edited field is sent, since the engine changes settings too.
+        path, mode = self._paths[form], self._mode
+        self._connection.change(lambda settings: _edited(settings, (*path, name), mode, entry), refused)
+
+
+def _edited(part: Any, path: _Path, mode: int, entry: object) -> Any:
+    if not path:
+        return entry
+    name, inner = path[0], getattr(part, path[0])
+    if name == "modes":
+        return part.replace(
+            modes=(*inner[:mode], _edited(inner[mode], path[1:], mode, entry), *inner[mode + 1 :])
+        )
+    return part.replace(**{name: _edited(inner, path[1:], mode, entry)})
+
+
+def _sensitivity(snapshot: Snapshot) -> str:
+    if snapshot.threshold is None:
+        return "The threshold and the smallest detectable jump are shown once tracking has begun."
+    jumps = [format_quantity(jump_hz, "Hz", 2) for jump_hz in snapshot.smallest_jump_hz]
+    lines = [f"Smallest jump, mode {number}: {jump}" for number, jump in enumerate(jumps, 1)]
+    return "\n".join(
+        [
+            f"Raw threshold: {snapshot.threshold:.1f}",
+            *(lines if len(jumps) > 1 else [f"Smallest jump: {jumps[0]}"]),
+        ]
+    )
