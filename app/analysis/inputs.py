@@ -20,8 +20,9 @@ from app.recording import Note, Recording, is_recording
 from app.settings import UNKNOWN_MODE, DrivenMode, Settings
 from drivers.files import LayoutError, Trace
 
-_LEARNING_SAMPLES = 1_000_000
+_LEARNING_SAMPLES = 600_000  # of all modes together, since learning takes some 170 bytes for each
 _STEP_SAMPLES = 1 << 13
+_FARTHEST_LINEWIDTHS = 10
 _NOISE = ("s_th_per_hz", "kd", "wander_hz2_per_s")
 
 Step = tuple[Block, Update, Pipeline]
@@ -76,11 +77,11 @@ class Input(ABC):
 
     @cached_property
     def _sample(self) -> Block:
-        blocks, count = [], 0
+        blocks, count, most = [], 0, _LEARNING_SAMPLES // len(self.settings.modes)
         for block in self._learning_blocks():
-            blocks.append(block[: _LEARNING_SAMPLES - count])
+            blocks.append(block[: most - count])
             count += len(block)
-            if count >= _LEARNING_SAMPLES:
+            if count >= most:
                 break
         return Block.join(blocks)
 
@@ -119,13 +120,15 @@ class _TraceInput(Input):
         self._trace = trace = Trace(path, options.columns, options.rate_hz)
         self.kind, self.sample_rate_hz = trace.kind, trace.sample_rate_hz
         changes = options.mode_changes(trace.modes)
+        if any(bool(one.get("order")) != bool(one.get("tc_s")) and one.get("order") != 0 for one in changes):
+            raise InputError("The filter needs both its order and its time constant: give --order and --tc.")
         self.settings = options.apply(Settings(modes=[UNKNOWN_MODE] * trace.modes))
         if self.kind == "frequency":
+            modes = [mode.replace(calibration="given") for mode in self.settings.modes]
+            self.settings = self.settings.replace(modes=modes)
             self._find_offsets(changes)
             return
         self._require_resonance(changes)
-        if any(stated.get("tc_s") and "order" not in stated for stated in changes):
-            raise InputError("A time constant needs the filter's order: give --order too.")
         self._calibrate(changes)
 
     @property
@@ -141,6 +144,7 @@ class _TraceInput(Input):
         sample = self._sample
         super().learn()
         if self.kind != "frequency":
+            self._check_drives(sample)
             modes, notes = check_q(sample, self.settings.modes, self.sample_rate_hz, self.settings.detector)
             self.settings = self.settings.replace(modes=modes)
             self._notes += notes
@@ -150,6 +154,14 @@ class _TraceInput(Input):
         for block in _in_steps(self.blocks()):
             yield block, self._absolute(pipeline.process(block)), pipeline
         yield Block.empty(self._trace.modes), self._absolute(pipeline.finish()), pipeline
+
+    def _check_drives(self, sample: Block) -> None:
+        for mode, drive_hz in zip(self.settings.modes, sample.drive_hz[:, 0], strict=True):
+            if abs(drive_hz - mode.f0_hz) > _FARTHEST_LINEWIDTHS * mode.linewidth_hz:
+                self._notes.append(
+                    f"The drive starts at {drive_hz:.10g} Hz, far from the resonance at "
+                    f"{mode.f0_hz:.10g} Hz. Check the resonance, and the drive's column and unit."
+                )
 
     def _find_offsets(self, changes: list[Changes]) -> None:
         """A mass needs the resonance itself, and many a PLL logs only its shift."""

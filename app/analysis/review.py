@@ -57,7 +57,7 @@ def review(source: Input, progress: Progress = lambda _: None) -> Review:
     modes = len(source.settings.modes)
     try:
         # The usual temporary folder is often held in memory.
-        folder = platformdirs.user_cache_path("nemscope", appauthor=False, ensure_exists=True)
+        folder = platformdirs.user_cache_path("NEMScope", appauthor=False, ensure_exists=True)
         # Half of the free space at most, since the last result stays until the next is whole.
         room = shutil.disk_usage(folder).free // 2 // (_BYTES_PER_SAMPLE + modes * _BYTES_PER_MODE)
         history = History(modes, samples=room, allocate=lambda shape: cast(Rows, _FileRows(folder, *shape)))

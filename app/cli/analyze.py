@@ -1,23 +1,21 @@
 """`nemscope analyze`: the estimator on recordings and traces."""
 
-import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
-import rich.progress
 import typer
 
 from akfcore.errors import InputError
 from akfcore.mass import Device, mass_warnings, weigh_all
-from akfcore.tracking import is_compiled, warm_up
 from app.analysis import Options, Outcome, analyse, open_file, parse_modes
 from app.analysis.batch import analyse_all
 from app.analysis.estimates import check_estimates_path, writing_estimates
 from app.analysis.outcome import Progress
 from app.cli.mass_options import MassOptions, with_mass_options
 from app.cli.output import JsonOption, console, print_json, warn
+from app.cli.progress import compile_filter, progress_bar
 from app.recording import Recording, is_recording
 from app.report import Report
 from app.settings import load_settings
@@ -80,9 +78,9 @@ def command(
         if len(paths) > 1:
             raise InputError("--estimates is for one file: analyse the files one at a time.")
         check_estimates_path(estimates, overwrite)
-    with _progress_bar() as progress:
+    with progress_bar("Analysing") as progress:
         if len(paths) > 1:
-            _compile()
+            compile_filter()
             results = analyse_all(paths, options, progress, jobs)
         else:
             results = [_analyse_one(paths[0], options, progress, estimates)]
@@ -109,23 +107,9 @@ def _recorded_device(paths: Sequence[Path]) -> Device:
     return Device()
 
 
-def _compile() -> None:
-    if not is_compiled():
-        print("Compiling the filter, which happens only once.", file=sys.stderr)
-        warm_up()
-
-
-@contextmanager
-def _progress_bar() -> Iterator[Progress]:
-    screen = console(stderr=True)
-    with rich.progress.Progress(console=screen, transient=True, disable=not screen.is_terminal) as bars:
-        bar = bars.add_task("Analysing", total=1)
-        yield lambda fraction: bars.update(bar, completed=fraction)
-
-
 def _analyse_one(path: Path, options: Options, progress: Progress, estimates: Path | None) -> Outcome:
     source = open_file(path, options)
-    _compile()
+    compile_filter()
     if estimates is None:
         return analyse(source, progress)
     with writing_estimates(estimates, source) as sink:

@@ -82,7 +82,7 @@ def read_plot(path: Path, width: int | None) -> Source:
         raise InputError(f"{path.name} has {len(starts)} curves, and the limit is {MAX_PLOT_SIGNALS}.")
     spans = map(range, starts, [*starts[1:], number + 2])
     tables = [Table(path, width, span) for span in spans]
-    if len(tables[0].headings) != 2:
+    if any(len(table.headings) != 2 for table in tables):
         return Table(path, width)
     curves = [np.hstack([piece for piece, _ in table.read([0, 1])]) for table in tables]
     axis = curves[0][0]

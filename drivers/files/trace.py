@@ -44,7 +44,7 @@ class Trace:
     def blocks(self, drive_hz: Sequence[float] | None = None) -> Iterator[Block]:
         """Every sample, from the start. `drive_hz` stands in for each mode that has no drive column."""
         drives = np.array(drive_hz or [np.nan] * self.modes, np.float64)
-        count, missing, last_s = 0, 0, np.nan
+        count, missing, gaps, last_s = 0, 0, 0, np.nan
         for values, done in self._pieces():
             self.progress = done
             rows = len(values[self._keys[0]])
@@ -67,11 +67,16 @@ class Trace:
                     frequency_hz[mode] = _held(frequency_hz[mode], drives[mode])
                 drives = frequency_hz[:, -1]
             lost = int((np.rint(steps[steps > 1.5]) - 1).sum())
-            count, last_s = count + rows, time_s[-1]
+            count, gaps, last_s = count + rows, gaps + int((steps > 1.5).sum()), time_s[-1]
             missing += int(np.isnan(signal).any(axis=0).sum())
             yield Block(time_s, signal, frequency_hz, kind=self.kind, lost=lost)
         if missing == count:
             raise InputError(f"{self.path.name} has no sample with a value in every column that is used.")
+        if gaps > count / 50:
+            self._layout.source.note(
+                f"The time has {gaps:,} gaps at {self.sample_rate_hz:.6g} Sa/s, which count as lost samples. "
+                "If the times were only rounded, skip them with --columns and give --rate."
+            )
         if missing:
             self._layout.source.note(f"{missing:,} of {count:,} samples have no value, and count as missing.")
 

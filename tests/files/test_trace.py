@@ -192,10 +192,20 @@ def test_dates_count_from_the_first_sample(read):
         (tabulate("time_s,x,y,NCO freq", *[TIME_S] * 4), None, "'NCO freq' was not used"),
         (tabulate("time_s,x,y,frequency_hz", *[TIME_S] * 4), None, "read as the drive"),
         ("time_s\tfrequency_hz\n0\t32,768\n1\t32,769\n", None, "decimal mark"),
+        (tabulate("time_s,x,y", (1.3 * TIME_S).round(3), TIME_S, TIME_S), None, "only rounded"),
         (CLEAN + "Total,1,2\n", None, "starts with 'Total'"),
         ("1,2\n" * 9 + CLEAN, None, "starts on line 11"),
     ],
-    ids=["no unit", "other unit", "unknown drive", "frequency as drive", "thousands", "total", "two tables"],
+    ids=[
+        "no unit",
+        "other unit",
+        "unknown drive",
+        "frequency as drive",
+        "thousands",
+        "rounded",
+        "total",
+        "two tables",
+    ],
 )
 def test_assumption_is_noted(read, content, columns, note):
     assert note in " ".join(read(content, columns)[0].notes)

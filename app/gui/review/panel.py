@@ -48,6 +48,8 @@ class ReviewPanel(QWidget):
         self._name.setProperty("heading", True)
         self._tabs = QTabWidget()
         self._tabs.setDocumentMode(True)
+        if bar := self._tabs.tabBar():
+            bar.setDrawBase(False)
         self._tabs.addTab(_page(self.detector_form), "Detector")
         self.detector_form.changed.connect(self._edited)
         self.task = TaskBar()
@@ -59,8 +61,8 @@ class ReviewPanel(QWidget):
         for widget in (self._name, self.summary, self.task, self.status):
             layout.addWidget(widget)
         layout.addLayout(self._buttons())
-        layout.addWidget(self._tabs, 1)
-        layout.setAlignment(Qt.AlignmentFlag.AlignTop)
+        layout.addWidget(self._tabs)
+        layout.addStretch()
         self._enable()
 
     def open(self, path: str | Path) -> None:
