@@ -4,7 +4,7 @@ import csv
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,7 @@ from akfcore.results import Event
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 POSITION_LABEL = "Position from the clamp (fraction of length)"
 _BLUE, _ORANGE = "#0072b2", "#d55e00"
@@ -131,9 +132,7 @@ def _axes(spectrum: Spectrum, display: Display) -> "Axes":
 
 
 def _save(path: Path, axes: "Axes") -> None:
-    figure = axes.get_figure(root=True)
-    assert figure
-    figure.savefig(path, format=image_format(path), dpi=200)
+    cast("Figure", axes.figure).savefig(path, format=image_format(path), dpi=200)
 
 
 def _write_csv(path: Path, columns: Mapping[str, Any]) -> None:
