@@ -18,7 +18,7 @@ def summarise(fit: SweepFit) -> dict[str, str]:
     if not fit.found:
         return {}
     rows = {
-        "Resonance": format_measured(fit.f0_hz, fit.f0_sigma_hz, "Hz"),
+        "Resonance": format_measured(fit.f0_hz, fit.f0_sigma_hz) + " Hz",
         "Q": format_measured(fit.q, fit.q_sigma),
         "Linewidth": format_measured(fit.linewidth_hz, fit.linewidth_hz * fit.q_sigma / fit.q, "Hz"),
         "Amplitude": format_measured(fit.amplitude_v, fit.amplitude_sigma_v, "V"),
@@ -28,7 +28,7 @@ def summarise(fit: SweepFit) -> dict[str, str]:
         "Background Y": format_measured(fit.background_y_v, fit.background_y_sigma_v, "V"),
     }
     if fit.background_slope_v_per_hz:
-        rows["Background slope"] = format_quantity(fit.background_slope_v_per_hz, "V", 2) + "/Hz"
+        rows["Its slope"] = format_quantity(fit.background_slope_v_per_hz, "V", 2) + "/Hz"
     if fit.delay_s:
         rows["Delay"] = format_quantity(fit.delay_s, "s", 2)
     return rows | {"Residual": f"{100 * fit.residual_v / fit.amplitude_v:.2g}% of the peak"}

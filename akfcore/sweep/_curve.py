@@ -45,6 +45,8 @@ class Curve(NamedTuple):
     stiffening: float = 0.0
     damping: float = 0.0
     lag: float = 0.0
+    jump: float = 0.0
+    points_before_jump: float = 0.0
     x_min: float = -math.inf
     x_max: float = math.inf
     y_min: float = -math.inf
@@ -120,7 +122,8 @@ class Points:
 
     def expected(self, curve: Curve) -> Complex:
         turn, background = curve.turn(self.u), curve.background(self.u)
-        line = curve.line(self.u - curve.lag * self.direction if curve.lag else self.u)
+        u = self.u + curve.jump * (np.arange(self.u.size) < curve.points_before_jump)
+        line = curve.line(u - curve.lag * self.direction if curve.lag else u)
         if curve.stiffening or curve.damping:
             measured = (self.signal / turn - background) / curve.peak
             line = _duffing(1 / line, complex(curve.damping, -curve.stiffening), np.abs(measured) ** 2)

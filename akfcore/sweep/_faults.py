@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 
 from akfcore.sweep._curve import LINE, Complex, Points, Solution, refine, search
 
-Fault = Literal["clipping", "second", "nonlinear", "hysteresis", "misfit"]
+Fault = Literal["clipping", "second", "nonlinear", "hysteresis", "jump", "misfit"]
 
 # Noise alone almost never gives such a fall in chi-squared, even after a search for a second line.
 SIGNIFICANT = 40.0
@@ -35,8 +36,8 @@ def diagnose(points: Points, plain: Solution, flexible: Solution) -> tuple[Fault
         key=lambda trial: trial[1].cost,
     )
     change = abs(points.expected(best.curve) - points.expected(flexible.curve)).max()
-    # Only a second line is searched for, which gives noise many more chances.
-    needed = SIGNIFICANT if fault == "second" else 0.7 * SIGNIFICANT
+    # A second line and a jump are searched for, which gives noise many more chances.
+    needed = SIGNIFICANT if fault in ("second", "jump") else 0.7 * SIGNIFICANT
     if best.gain_over(flexible) > needed and change > _MATERIAL * abs(flexible.curve.peak):
         return fault, best
     return ("misfit" if _is_distorted(points, flexible) else None), flexible
@@ -91,6 +92,10 @@ def _trials(points: Points, start: Solution) -> Iterator[tuple[Fault, Solution]]
         yield "nonlinear", refine(points, bent, (*free, "stiffening", "damping"))
     if np.ptp(points.direction) == 2:
         yield "hysteresis", refine(points, curve, (*free, "lag"))
+    yield (
+        "jump",
+        refine(points, curve._replace(points_before_jump=_likeliest_jump(points, start)), (*free, "jump")),
+    )
     other = search(points.u, start.residual / points.weight, curve.delay)
     paired = refine(points, curve._replace(**dict(zip(_OTHER, other[:4], strict=True))), free + _OTHER)
     # A line far outside the sweep is only background.
@@ -98,16 +103,23 @@ def _trials(points: Points, start: Solution) -> Iterator[tuple[Fault, Solution]]
         yield "second", paired
 
 
+def _likeliest_jump(points: Points, start: Solution) -> int:
+    """The number of points after which a step of the resonance explains most, to first order."""
+    shift = start.jacobian[:, start.free.index("centre")]
+    basis = np.linalg.qr(start.jacobian).Q
+    power = np.cumsum(shift**2)[1::2]
+    unabsorbed = power - (np.cumsum(shift[:, None] * basis, axis=0)[1::2] ** 2).sum(axis=1)
+    match = np.cumsum(shift * start.residual.view(np.float64))[1::2]
+    return 1 + int(np.argmax(match**2 / (unabsorbed + 1e-9 * power[-1] + 1e-300)))
+
+
 def strongest_first(points: Points, paired: Solution) -> Solution:
-    """Make the taller of two lines the one that is reported, unless it is a single stray point."""
+    """Report the taller of two lines. One that rests on a single point is a glitch, and is dropped."""
     curve = paired.curve
-
-    def rank(centre: float, width: float, peak: complex) -> tuple[bool, float]:
-        return points.resolve(centre, width), abs(peak)
-
-    if rank(curve.centre, curve.width, curve.peak) >= rank(
-        curve.other_centre, curve.other_width, curve.other_peak
-    ):
-        return paired
-    values = [getattr(curve, name) for name in _OTHER + LINE]
-    return refine(points, curve._replace(**dict(zip(LINE + _OTHER, values, strict=True))), paired.free)
+    first = points.resolve(curve.centre, curve.width), abs(curve.peak)
+    second = points.resolve(curve.other_centre, curve.other_width), abs(curve.other_peak)
+    if second > first:
+        values = [getattr(curve, name) for name in _OTHER + LINE]
+        paired = refine(points, curve._replace(**dict(zip(LINE + _OTHER, values, strict=True))), paired.free)
+    both_resolved = first[0] and second[0]
+    return paired if both_resolved else replace(paired, curve=paired.curve._replace(other_x=0, other_y=0))

@@ -49,6 +49,8 @@ _WARNINGS: dict[Fault, str] = {
     "Lower the drive and sweep again.",
     "hysteresis": "The upward and downward passes disagree (hysteresis). Sweep more slowly, or lower the "
     "drive if the resonance is nonlinear.",
+    "jump": "The resonance jumped during the sweep, as when a particle lands. The figures are for after "
+    "the jump. For the best Q, sweep again while nothing lands.",
     "misfit": "The sweep is not the shape of one linear resonance. It may have been too fast, or the "
     "resonance may have moved meanwhile.",
 }

@@ -26,4 +26,4 @@ def command(
         values = {name: value for name, value in vars(fit).items() if not name.startswith("_")}
         print_json({"found": fit.found, "linewidth_hz": fit.linewidth_hz} | values)
     else:
-        print("\n".join(f"{label:<18}{text}" for label, text in summarise(fit).items()) or "No resonance.")
+        print("\n".join(f"{label:<14}{text}" for label, text in summarise(fit).items()) or "No resonance.")

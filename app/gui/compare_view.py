@@ -35,10 +35,8 @@ class CompareView(QWidget):
         self.simulated = {
             name: plot.points(role, name, symbol=symbol, size=7) for name, (role, symbol) in _STYLES.items()
         }
-        self.closed_form = plot.curve(0, "AKF, closed form", dashed=True)
+        self.closed_form = plot.curve(0, "Closed form", dashed=True)
         self.bound = plot.curve("text", "Bound", dashed=True)
-        # Errors fall with time, so this corner is empty.
-        plot.legend.anchor((0, 1), (0, 1), (4, -4))
 
         panel = QVBoxLayout()
         panel.addLayout(row(action_button(self.run), action_button(self.use_rig), None))

@@ -30,7 +30,7 @@ def beside(view: QWidget, panel: QVBoxLayout, plot: QWidget, *below: QWidget) ->
     page.setLayout(panel)
     area = scrolled(page)
     area.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAsNeeded)
-    area.setFixedWidth(view.fontMetrics().horizontalAdvance("Background X   10.0000000000 ± 0.0000000 MHz"))
+    area.setFixedWidth(view.fontMetrics().horizontalAdvance("Background X     2500000000.00 ± 0.00 Hz"))
     right = QVBoxLayout()
     right.addWidget(plot, 1)
     for widget in below:

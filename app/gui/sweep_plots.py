@@ -41,15 +41,16 @@ class SweepPlots(QWidget):
         self, frequency_hz: NDArray[np.float64], signal_v: NDArray[np.complex128], fit: SweepFit | None = None
     ) -> None:
         every = 1 + frequency_hz.size // _MOST_POINTS
-        origin_hz = fit.f0_hz if fit and fit.found else float(frequency_hz[0]) if frequency_hz.size else 0.0
+        origin_hz = float(frequency_hz[0]) if frequency_hz.size else 0.0
         label = f"Frequency − {format_quantity(origin_hz, 'Hz', 11)}" if origin_hz else "Frequency"
-        self.plots[1].set_axis("bottom", label, "Hz")
         fine_hz = np.empty(0)
         if fit and fit.found:
+            origin_hz, label = fit.f0_hz, "Frequency − resonance"
             # However wide the sweep, half the points go round the circle.
             near_hz = fit.f0_hz + fit.linewidth_hz / 2 * np.tan(np.linspace(-1.55, 1.55, 300))
             ends_hz = frequency_hz.min(), frequency_hz.max()
             fine_hz = np.union1d(np.linspace(*ends_hz, 300), near_hz.clip(*ends_hz))
+        self.plots[1].set_axis("bottom", label, "Hz")
         # Phases are taken about the mean, so that they wrap as far from the data as they can.
         mean_rad = float(np.angle(signal_v.sum()))
         for items, at_hz, volts in (
@@ -57,6 +58,8 @@ class SweepPlots(QWidget):
             (self.curves, fine_hz, (fit or SweepFit()).curve(fine_hz)),
         ):
             phase_rad = mean_rad + np.angle(volts * np.exp(-1j * mean_rad))
+            if items is self.curves:
+                phase_rad[1:][abs(np.diff(phase_rad)) > np.pi] = np.nan
             items[0].setData(at_hz - origin_hz, abs(volts))
             items[1].setData(at_hz - origin_hz, np.degrees(phase_rad))
             items[2].setData(volts.real, volts.imag)

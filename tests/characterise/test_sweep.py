@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pytest
@@ -92,10 +93,11 @@ def test_low_q_gives_the_natural_frequency():
         (LINE * np.minimum(1, 0.7 / abs(LINE)), "clipped"),
         (LINE + 0.3j / (1 + 1j * (DETUNING - 5)), "second resonance, or a glitch, near 10002"),
         (LINE + 3 * (np.arange(LINE.size) == 20), "glitch"),
+        (1 / (1 + 1j * (DETUNING - 0.1 * (DETUNING < -0.7))), "jumped"),
         (duffing(DETUNING, 0.5), "nonlinear"),
         (duffing(DETUNING, 4), "nonlinear"),
     ],
-    ids=["one rail", "amplitude", "second", "glitch", "bent", "bistable"],
+    ids=["one rail", "amplitude", "second", "glitch", "landing", "bent", "bistable"],
 )
 def test_fault_is_named_and_does_not_spoil_q(signal, warning):
     fit = fit_sweep(FREQUENCY_HZ, signal + noise(LINE.size, 0.003))
@@ -157,7 +159,7 @@ def test_unusable_sweep_is_refused(frequency_hz, signal, cause):
 
 
 def run(capsys, *arguments):
-    with pytest.raises(SystemExit, match="^0$"):
+    with pytest.raises(SystemExit, match=r"^0$"):
         main(["fit-sweep", *map(str, arguments)])
     return capsys.readouterr().out
 
@@ -198,6 +200,6 @@ def test_command_prints_values_with_errors_and_null_for_no_resonance(tmp_path, c
     for name, signal in (("line.csv", LINE + noise(LINE.size, 0.01)), ("flat.csv", noise(LINE.size, 1))):
         rows = np.c_[FREQUENCY_HZ, signal.real, signal.imag]
         np.savetxt(tmp_path / name, rows, delimiter=",", header="frequency_hz,x,y", comments="")
-    assert run(capsys, tmp_path / "line.csv").split()[:3:2] == ["Resonance", "±"]
+    assert re.search(r"Amplitude +[\d.]+ ± [\d.]+ m?V", run(capsys, tmp_path / "line.csv"))
     flat = json.loads(run(capsys, tmp_path / "flat.csv", "--json"))
     assert (flat["found"], flat["f0_hz"], flat["q_sigma"]) == (False, None, None)

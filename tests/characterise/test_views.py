@@ -94,9 +94,11 @@ def test_file_without_a_header_asks_for_its_columns_and_shows_its_warning(qtbot,
 def test_live_allan_deviation_leaves_out_landings_and_a_sweep(qtbot):
     preset = load_preset("beam")
     with Engine(preset.replace(simulator=preset.simulator.replace(seed=1)), realtime=False) as engine:
-        engine.start(6)
+        engine.start().result()
         engine.sweep(0, 9.995e6, 10.005e6, 21).result()
-        qtbot.waitUntil(lambda: not engine.snapshot.running, timeout=WAIT_MS)
+        end_s = engine.snapshot.time_s + 5
+        qtbot.waitUntil(lambda: engine.snapshot.time_s > end_s, timeout=WAIT_MS)
+        engine.stop().result()
         view = shown(qtbot, AllanView())
         view.set_engine(engine)
         qtbot.waitUntil(lambda: view.stability is not None, timeout=WAIT_MS)
