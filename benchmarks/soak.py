@@ -42,7 +42,8 @@ def watch(engine: Engine, seconds: float) -> None:
 
 def judge(events: list[Event], landings: list[Landing]) -> None:
     true_s = np.array([landing.time_s for landing in landings])
-    found, false, scores = set(), 0, []
+    found: set[int] = set()
+    false, scores = 0, []
     for event in events:
         near = np.flatnonzero(np.abs(true_s - event.time_s) < MATCH_S)
         found.update(near[:1] if len(near) == 1 else near[~np.isin(near, list(found))][:1])

@@ -18,7 +18,7 @@ _CURVES = 6
 _PART = 1 << 13
 _STEEPEST_RAD = math.radians(85)
 _CLOSE_UP_BINS = 2000
-_CLOSE_UP_BYTES = 64e6
+_CLOSE_UP_BYTES = 32e6
 
 
 @dataclass(frozen=True)

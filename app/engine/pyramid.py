@@ -63,15 +63,19 @@ class Pyramid:
     def append(self, samples: Rows) -> None:
         for at in range(0, len(samples), _FEWEST_ROWS // 2):
             self._levels[0].append(samples[at : at + _FEWEST_ROWS // 2])
-            self._pool()
+            self._pool(_FEWEST_ROWS // 4)  # in bulk, to spare the worker; a reader pools the rest
 
     def select(self, start_s: float, end_s: float, most: int) -> tuple[int, int, Rows]:
         """The finest level that has a range in about `most` rows, the number of the first, and the rows.
 
         They reach one row beyond each end. Level 0 gives samples and the others give bins.
         """
+        self._pool(_FACTOR)
         for level, ring in enumerate(self._levels):  # noqa: B007
-            first, end = max(ring.find(start_s) - 1, ring.start), min(ring.find(end_s) + 1, ring.end)
+            first, end = (
+                max(ring.find(start_s) - 1, ring.start),
+                min(ring.find(max(start_s, end_s)) + 1, ring.end),
+            )
             if end - first <= most and (not ring.start or ring.time_s(ring.start) <= start_s):
                 break
         return level, first, ring.take(first, end)
@@ -87,20 +91,19 @@ class Pyramid:
     def _as_bins(self, level: int, rows: Rows) -> Rows:
         return rows if level else np.hstack([rows, -rows, rows[:, -self._averaged :]])
 
-    def _pool(self) -> None:
+    def _pool(self, fewest: int) -> None:
+        """Carry each level's new rows up, where there are enough of them."""
         extremes = 2 * self._width
         for level, ring in enumerate(self._levels):
-            if level + 1 == len(self._levels):
-                if ring.end < 16 * _FACTOR:
-                    return
+            is_top = level + 1 == len(self._levels)
+            start = 0 if is_top else self._levels[level + 1].end * _FACTOR
+            if ring.end - start < fewest:
+                continue
+            if is_top:
                 bins = max(self._samples // _FACTOR ** (level + 1) + 1, _FEWEST_ROWS)
                 self._levels.append(_Ring(self._allocate((bins, extremes + self._averaged))))
-            above = self._levels[level + 1]
-            start, end = above.end * _FACTOR, ring.end - ring.end % _FACTOR
-            if start == end:
-                return
-            rows = self._as_bins(level, ring.take(start, end))
-            above.append(_pair_up(_pair_up(rows, extremes), extremes))
+            rows = self._as_bins(level, ring.take(start, ring.end - ring.end % _FACTOR))
+            self._levels[level + 1].append(_pair_up(_pair_up(rows, extremes), extremes))
 
 
 def _pair_up(bins: Rows, extremes: int) -> Rows:

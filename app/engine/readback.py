@@ -1,6 +1,7 @@
 """Keeping the settings true to what the instrument reports."""
 
 import math
+from collections.abc import Iterator
 
 from app.settings import DrivenMode, Settings
 from drivers.lockin import InstrumentState
@@ -81,3 +82,19 @@ def rig_warnings(settings: Settings, state: InstrumentState) -> list[str]:
                 f"The drive amplitude of mode {number} is above its limit on the instrument: lower it."
             )
     return warnings
+
+
+def surprises(asked: Settings, adopted: Settings, *, simulated: bool) -> Iterator[str]:
+    """Where the instrument that was found is not what the settings led the user to expect."""
+    for index, (was, now) in enumerate(zip(asked.modes, adopted.modes, strict=True)):
+        if was.order and (was.order != now.order or not math.isclose(was.tc_s, now.tc_s, rel_tol=0.02)):
+            yield (
+                f"Mode {index + 1} uses the instrument's filter, of order {now.order} and {now.tc_s:.3g} s. "
+                "To write the one in the settings, set instrument.write_filter."
+            )
+        true_hz = asked.simulator.modes[index].f0_hz if simulated else was.f0_hz
+        if was.calibration != "none" and not math.isclose(was.f0_hz, true_hz, rel_tol=0.01):
+            yield (
+                f"This is the simulator, whose mode {index + 1} is at {true_hz:.10g} Hz. "
+                "Name your lock-in in instrument.driver, or describe the device in [[simulator.modes]]."
+            )

@@ -117,6 +117,8 @@ class Session:
 
     def process(self, block: Block) -> None:
         self.journal.append(block)
+        if block.lost:
+            self.journal.complain("warning", "Samples were lost, and the gap is marked.")
         try:
             update = self.pipeline.process(block)
         except Exception:
@@ -169,10 +171,11 @@ class Session:
                 self._readback.recalibrated(index)
         self.settings = new
         self.recover()
+        may_close = old.loop.law == "off" and link.streaming and not self.sweeping and not link.down
+        moved = may_close and self.steering.approach(new)
         if new.modes != old.modes:
             self.steering.reset()
-        closing = old.loop.law == "off" and link.streaming and not self.sweeping and not link.down
-        self.sync(disturbed=closing and self.steering.approach(new))
+        self.sync(disturbed=moved)
 
     def calibrate(self, index: int, fit: Callable[[DrivenMode], DrivenMode]) -> None:
         mode = fit(self._mode(index))

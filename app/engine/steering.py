@@ -43,6 +43,7 @@ class Steering:
             )
             if settings.loop.law != "off" and mode.calibration != "none" and mode.drive_hz is None
             if channel.steerable and index not in self._found
+            if index not in self._loops or self._loops[index].hold == "no lock"
             if abs(channel.frequency_hz - mode.f0_hz) > _FARTHEST_LINEWIDTHS * mode.linewidth_hz
         ]
         for index, f0_hz in far:

@@ -13,6 +13,7 @@ from akfcore.block import Block
 from akfcore.errors import InputError
 from akfcore.tracking import warm_up
 from app.engine.measurement import run_task
+from app.engine.readback import surprises
 from app.engine.session import Session
 from app.engine.snapshot import Phase, Snapshot
 from app.recording import Recorder
@@ -89,17 +90,8 @@ class Worker:
                 self._connecting = False
             self._journal.say("info", f"Connected to {self._link.state.identity}.")
             self._session.sync()
-            for number, (was, now) in enumerate(
-                zip(asked.modes, self._session.settings.modes, strict=True), 1
-            ):
-                if was.order and (
-                    was.order != now.order or not math.isclose(was.tc_s, now.tc_s, rel_tol=0.02)
-                ):
-                    self._journal.say(
-                        "warning",
-                        f"Mode {number} uses the instrument's filter, of order {now.order} and "
-                        f"{now.tc_s:.3g} s. To write the one in the settings, set instrument.write_filter.",
-                    )
+            for text in surprises(asked, self._session.settings, simulated=bool(self._link.simulator)):
+                self._journal.say("warning", text)
         return self._link.state
 
     def start(self, seconds: float | None) -> Future[None]:

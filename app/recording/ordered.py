@@ -12,7 +12,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 _PAGE = 4096
@@ -55,7 +54,7 @@ class _Staging(io.RawIOBase):
 
 
 class OrderedFile:
-    """Holds one-dimensional datasets, given by name as (type, rows in a chunk). Failures raise OSError.
+    """Holds one-dimensional datasets, given by name as (first rows, rows in a chunk). Failures raise OSError.
 
     Within one `append`, the datasets grow in the order in which they are given here.
     """
@@ -64,13 +63,13 @@ class OrderedFile:
         self,
         path: Path,
         attributes: Mapping[str, str | int],
-        datasets: Mapping[str, tuple[np.dtype[Any], int]],
+        datasets: Mapping[str, tuple[NDArray[Any], int]],
         *,
         overwrite: bool,
     ) -> None:
         import h5py
 
-        # The file gets its name only once it can be opened.
+        # The file gets its name only once it can be opened and has something in it.
         draft = path.with_name(f"{path.name}.{os.getpid()}.part")
         self._staging = _Staging(io.FileIO(draft, "w+"))
         self._committed = self._headers_end = 0
@@ -88,11 +87,12 @@ class OrderedFile:
         try:
             self._file.attrs.update(attributes)
             self._datasets = {
-                name: self._file.create_dataset(name, (0,), kind, maxshape=(None,), chunks=(chunk,))
-                for name, (kind, chunk) in datasets.items()
+                name: self._file.create_dataset(name, (0,), rows.dtype, maxshape=(None,), chunks=(chunk,))
+                for name, (rows, chunk) in datasets.items()
             }
             self.append({})
             self._headers_end = self._committed
+            self.append({name: rows for name, (rows, _) in datasets.items()})
             self._staging.disk.close()  # Windows cannot rename an open file
             _rename(draft, path, overwrite)
             self._staging.disk = io.FileIO(path, "r+")

@@ -63,8 +63,8 @@ class Recording:
             self.instrument = str(file.attrs["instrument"])
             table = file[SAMPLES]
             self.samples = len(table)
-            if not self.samples:
-                raise InputError("it ended before its first samples were written.")
+            if not 0 < self.samples <= self.path.stat().st_size:
+                raise ValueError(f"it claims {self.samples} samples")
             self.span_s = float(table[0]["time_s"]), float(table[self.samples - 1]["time_s"])
             for line in file[JOURNAL][:].tobytes().splitlines():
                 self._read_entry(json.loads(line))

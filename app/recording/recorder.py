@@ -3,7 +3,7 @@
 import json
 import tempfile
 import time
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor
 from datetime import datetime
 from importlib.metadata import version
 from pathlib import Path
@@ -14,7 +14,7 @@ import numpy as np
 from akfcore.block import Block
 from akfcore.errors import InputError
 from app.pipeline import Setup
-from app.recording.layout import FORMAT, FORMAT_VERSION, JOURNAL, SAMPLES, sample_type, to_rows
+from app.recording.layout import FORMAT, FORMAT_VERSION, JOURNAL, SAMPLES, to_rows
 from app.recording.ordered import OrderedFile
 
 _COMMIT_S = 0.2
@@ -31,7 +31,7 @@ class Recorder:
     def __init__(
         self, path: Path, setup: Setup, instrument: str, *, overwrite: bool = False, realtime: bool = True
     ) -> None:
-        check_target(path, overwrite)
+        _check_target(path, overwrite)
         self.path = path
         self._setup, self._instrument, self._overwrite, self._realtime = (
             setup,
@@ -101,7 +101,7 @@ class Recorder:
         self._due_at = time.monotonic() + _COMMIT_S
 
     def _collect(self) -> None:
-        if self._job and wait([self._job]) and (error := self._job.exception()):
+        if self._job and (error := self._job.exception()):
             raise self._error(getattr(error, "strerror", None) or str(error)) from error
 
     def _error(self, cause: str) -> RecordingError:
@@ -111,26 +111,28 @@ class Recorder:
         )
 
     def _write(self, blocks: list[Block], journal: str) -> None:
-        if self._file is None:
-            attributes: dict[str, str | int] = {
-                "format": FORMAT,
-                "format_version": FORMAT_VERSION,
-                "program": f"NEMScope {version('nemscope')}",
-                "instrument": self._instrument.replace("\0", ""),
-            }
-            chunk = int(np.clip(self._setup.sample_rate_hz * _COMMIT_S, 256, 16384))
-            # The journal comes first, so that no sample is ever on disk without its settings.
-            datasets = {JOURNAL: (np.dtype("u1"), 4096), SAMPLES: (sample_type(blocks[0].modes), chunk)}
-            self._file = OrderedFile(self.path, attributes, datasets, overwrite=self._overwrite)
-        rows = {JOURNAL: np.frombuffer(journal.encode("ascii"), "u1")}
-        self._file.append(rows | ({SAMPLES: to_rows(Block.join(blocks))} if blocks else {}))
+        text = np.frombuffer(journal.encode("ascii"), "u1")
+        rows = to_rows(Block.join(blocks)) if blocks else np.empty(0)
+        if self._file:
+            self._file.append({JOURNAL: text, SAMPLES: rows})
+            return
+        attributes: dict[str, str | int] = {
+            "format": FORMAT,
+            "format_version": FORMAT_VERSION,
+            "program": f"NEMScope {version('nemscope')}",
+            "instrument": self._instrument.replace("\0", ""),
+        }
+        chunk = int(np.clip(self._setup.sample_rate_hz * _COMMIT_S, 256, 16384))
+        # The journal comes first, so that no sample is ever on disk without its settings.
+        datasets = {JOURNAL: (text, 4096), SAMPLES: (rows, chunk)}
+        self._file = OrderedFile(self.path, attributes, datasets, overwrite=self._overwrite)
 
     def _close_file(self) -> None:
         if self._file:
             self._file.close()
 
 
-def check_target(path: Path, overwrite: bool) -> None:
+def _check_target(path: Path, overwrite: bool) -> None:
     """Refuse now what would fail with the first samples."""
     try:
         if path.exists() and not path.is_file():

@@ -75,6 +75,19 @@ def test_a_closed_loop_starts_from_f0_if_the_instrument_was_left_elsewhere(bench
     assert_found(engine.run(0.4), [(0.29, -30)])
 
 
+def test_closing_the_loop_on_a_resonance_far_from_f0_stays_with_it(bench):
+    engine = bench(beam(modes=[{"f0_hz": 1e7 - 8e3}]).with_mode(0, drive_hz=1e7 - 8e3).with_loop(law="off"))
+    engine.at(0.3, lambda: engine.change(lambda settings: settings.with_loop(law="pi")))
+    assert engine.run(0.5) == []
+    assert max(abs(frequency_hz - 1e7 + 8e3) for _, _, frequency_hz in engine.lockin.writes) < 3
+
+
+def test_settings_that_forget_to_name_their_instrument_are_told_so(bench):
+    engine = bench(beam().with_mode(0, f0_hz=6e6))
+    engine.connect().result()
+    assert engine.said("This is the simulator")
+
+
 def test_switching_the_loop_off_and_on_leaves_the_drive_where_it_is(bench):
     engine = bench(beam().with_mode(0, drive_hz=1e7 + 200))
     engine.at(0.6, lambda: engine.change(lambda settings: settings.with_loop(law="off")))

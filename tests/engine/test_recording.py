@@ -144,8 +144,8 @@ def test_a_full_disk_stops_the_recording_and_keeps_what_was_written_and_the_trac
 
 def test_plain_h5py_opens_the_file_after_every_single_write(tmp_path, monkeypatch):
     """With chunks of two rows the index splits at its root, and then below it."""
-    path, kind, lengths = tmp_path / "file.h5", np.dtype("<i8"), []
-    file = OrderedFile(path, {}, {"first": (kind, 2), "second": (kind, 2)}, overwrite=False)
+    path, none, lengths = tmp_path / "file.h5", np.arange(0), []
+    file = OrderedFile(path, {}, {"first": (none, 2), "second": (none, 2)}, overwrite=False)
 
     def write_and_check(disk, at, data, write=ordered._write):
         write(disk, at, data)
