@@ -83,6 +83,7 @@ def clock(monkeypatch):
     clock = Clock()
     monkeypatch.setattr("drivers.visa.lockin.perf_counter", clock)
     monkeypatch.setattr("drivers.visa.lockin.sleep", clock.sleep)
+    monkeypatch.setattr("drivers.visa.link._QUIET_S", 0.01)
     return clock
 
 

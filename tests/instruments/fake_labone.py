@@ -2,7 +2,6 @@
 
 import json
 import math
-import time
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,13 +32,12 @@ class FakeLabOne:
     """Called like ziDAQServer, it returns itself. Time passes only within polls.
 
     The rig's mode i is driven by `mixers[i]`, an (output, mixer) pair, and seen by `demodulators[i]` if that
-    shares the mixer's oscillator. With `paced`, polls take their time.
+    shares the mixer's oscillator.
     """
 
-    def __init__(self, simulation, model="MFLI", *, option=False, paced=False):
+    def __init__(self, simulation, model="MFLI", *, option=False):
         self.model, self.hardware = model, HARDWARE.get(model, HARDWARE["MFLI"])
         self.rig = SimulatedRig(simulation)
-        self.paced = paced
         self.options = self.hardware.upgraded[0] + "\nPID" if option else ""
         self.writes, self.calls, self.opened_with = [], [], []
         self.connected, self.subscribed = False, set()
@@ -162,7 +160,6 @@ class FakeLabOne:
 
     def poll(self, recording_time_s, timeout_ms, flags=0, flat=False):
         self._check(f"poll {flags}")
-        time.sleep(recording_time_s if self.paced else 0)
         rate_hz = self.rig.config.sample_rate_hz
         block = self.rig.advance(math.ceil(recording_time_s * rate_hz))
         period = round(self.hardware.clock_hz / rate_hz)

@@ -7,14 +7,17 @@ import sys
 from pathlib import Path
 
 import pytest
+from zhinst.core import errors
 
 from akfcore.loop import Loop
 from app.cli import main
 from app.engine import Engine
+from app.gui.main_window import MainWindow
+from app.gui.remembered import Remembered
 from app.settings import Instrument, Settings, load_settings, save_settings
 from drivers.simulator.config import SimulatedMode, Simulation
 from drivers.zurich.config import ZurichConfig
-from tests.instruments.conftest import EMULATORS, resonator
+from tests.instruments.conftest import EMULATORS, F0_HZ, Q, resonator
 from tests.instruments.fake_labone import HARDWARE, SERIAL
 
 LANDINGS = {1.0: -9.0, 1.7: -4.0, 2.4: -12.0}  # time: shift of the first mode
@@ -84,6 +87,18 @@ def test_run_closes_the_loop_and_finds_the_landings(rig, tmp_path, capsys, instr
     assert command(capsys, "analyze", tmp_path / "a.h5")["events"] == report["events"]
 
 
+def test_run_closes_the_loop_and_finds_the_landings_on_the_simulator(rig, tmp_path, capsys):
+    # Together these take the resonance many linewidths away, where only a closed loop still sees it.
+    simulation = resonator(landings_per_s=1, shift_min_hz=-30, shift_max_hz=-20)
+    settings = rig("MFLI")[0].replace(instrument=Instrument(), simulator=simulation)
+    save_settings(settings, tmp_path / "rig.toml")
+    report = command(capsys, "run", "--config", tmp_path / "rig.toml", "--seconds", 15)
+    assert len(report["true_events"]) > 10
+    assert [event["shift_hz"] for event in report["events"]] == [
+        pytest.approx(landing["shift_hz"], abs=0.3) for landing in report["true_events"]
+    ]
+
+
 @pytest.mark.parametrize("page", ["zurich", "sr830", "sr860", "7270"])
 def test_the_rig_file_of_each_set_up_page_measures_the_noise_and_finds_a_landing(
     labone, serve, tmp_path, capsys, page
@@ -103,6 +118,71 @@ def test_the_rig_file_of_each_set_up_page_measures_the_noise_and_finds_a_landing
     save_settings(settings, tmp_path / "rig.toml", overwrite=True)
     report = command(capsys, "run", "--config", tmp_path / "rig.toml", "--seconds", seconds)
     assert [event["shift_hz"] for event in report["events"]] == [pytest.approx(shifts_hz, abs=0.2)]
+
+
+@pytest.mark.parametrize("instrument", ["simulator", "MFLI", "sr830"])
+def test_the_window_leads_from_connecting_to_landings(qtbot, labone, serve, cleanup, instrument):
+    def wait(condition):
+        qtbot.waitUntil(lambda: bool(condition(window.connection.snapshot)), timeout=60_000)
+
+    window = MainWindow(Remembered())
+    cleanup.callback(window.close_unasked)
+    window.show()
+    simulated = Settings(simulator=resonator(), modes=[{"f0_hz": 3e4, "q": 100, "calibration": "none"}])
+    window.ask_to_connect(simulated if instrument == "simulator" else None)
+    dialog = window.dialog
+    if instrument in HARDWARE:
+        device = labone(instrument).rig
+        dialog.driver.setCurrentIndex(dialog.driver.findData("zurich"))
+        dialog.zurich.editors["device"].setText(SERIAL)
+    elif instrument in EMULATORS:
+        bench = serve(instrument)
+        device = bench.emulator.rig
+        dialog.driver.setCurrentIndex(dialog.driver.findData("visa"))
+        dialog.profile.setCurrentIndex(dialog.profile.findData(instrument))
+        dialog.visa.set_value(bench.config)
+    dialog.accept()
+    wait(lambda snapshot: snapshot.samples if instrument == "simulator" else snapshot.instrument)
+    engine = window.connection.engine
+    if instrument == "simulator":
+        device = engine._session.link.simulator.rig
+
+    window.sweep.form.set_value(window.sweep.form.value.replace(start_hz=32600, stop_hz=32950, points=25))
+    window.sweep.sweep.trigger()
+    wait(lambda _: window.controls.apply.isEnabled())
+    window.controls.apply.trigger()
+    wait(lambda snapshot: snapshot.tracking)
+    mode = engine.snapshot.settings.modes[0]
+    assert (mode.f0_hz, mode.q) == (pytest.approx(F0_HZ, abs=0.2), pytest.approx(Q, rel=0.01))
+
+    wait(lambda _: window.controls.loop.isEnabled())
+    window.controls.loop.trigger()
+    wait(lambda snapshot: snapshot.loops == ("locked",))
+    closed_s = device.time_s
+    for time_s, shift_hz in LANDINGS.items():
+        device.land([shift_hz], closed_s + time_s)
+    wait(lambda _: device.time_s > closed_s + 3.5)
+    window.controls.start.trigger()
+    wait(lambda snapshot: not snapshot.running)
+    assert_followed(device, [event.shift_hz for event in engine.events.all()])
+    wait(lambda _: window.results.events.rowCount() == len(LANDINGS))
+
+
+def test_a_run_goes_on_over_a_dropped_link_with_the_gap_marked(qtbot, rig, labone):
+    settings, _ = rig("UHFLI")
+    fake = labone("UHFLI")
+    with Engine(settings) as engine:
+        engine.start().result()
+        qtbot.waitUntil(
+            lambda: engine.snapshot.loops == ("locked",) and engine.snapshot.time_s > 1, timeout=60_000
+        )
+        fake.failure = errors.ConnectionError("reset")
+        qtbot.waitUntil(lambda: engine.snapshot.phase == "reconnecting", timeout=60_000)
+        fake.failure = None
+        qtbot.waitUntil(lambda: engine.snapshot.lost_samples > 0, timeout=60_000)
+        fake.rig.land([-9.0], fake.rig.time_s + 0.5)
+        qtbot.waitUntil(lambda: fake.rig.modes[0].drive_hz < F0_HZ - 8.9, timeout=60_000)
+    assert [event.shift_hz[0] for event in engine.events.all()] == [pytest.approx(-9, abs=0.5)]
 
 
 def test_a_coarse_oscillator_is_warned_of(rig):
