@@ -125,8 +125,10 @@ def _report(
 ) -> None:
     outcomes = [result for result in results if isinstance(result, Outcome)]
     several = len(paths) > 1
+    distinct = len({path.name for path in paths}) == len(paths)
+    names = {path: path.name if distinct else str(path) for path in paths}
     warnings = [
-        f"{path}: {text}" if several else text
+        f"{names[path]}: {text}" if several else text
         for path, result in zip(paths, results, strict=True)
         for text in (result.warnings if isinstance(result, Outcome) else [f"Not analysed. {result}"])
     ]
@@ -139,7 +141,7 @@ def _report(
         # Each recording may be of another device.
         own = outcome.settings.device
         own = masses.device(own) if own.total_mass_kg and own.geometry and not masses.known_mass else device
-        particles += weigh_all(outcome.events, own, source=str(outcome.path) if several else "")
+        particles += weigh_all(outcome.events, own, source=names[outcome.path] if several else "")
     warnings += mass_warnings(particles, device)
     warn(warnings)
     report = Report(
@@ -150,7 +152,7 @@ def _report(
         particles,
     )
     if as_json:
-        listing = {"files": list(map(_file_entry, paths, results))} if several else {}
+        listing = {"files": list(map(_file_entry, names.values(), results))} if several else {}
         print_json(report.to_json() | masses.summary(particles, device) | listing)
     else:
         report.print()
@@ -160,8 +162,8 @@ def _report(
     masses.export(particles)
 
 
-def _file_entry(path: Path, result: Outcome | str) -> dict[str, Any]:
+def _file_entry(name: str, result: Outcome | str) -> dict[str, Any]:
     if isinstance(result, str):
-        return {"file": str(path), "error": result}
-    totals = {name: getattr(result, name) for name in ("duration_s", "samples", "lost_samples", "warnings")}
-    return {"file": str(path), "error": None, "event_count": len(result.events), **totals}
+        return {"file": name, "error": result}
+    totals = {key: getattr(result, key) for key in ("duration_s", "samples", "lost_samples", "warnings")}
+    return {"file": name, "error": None, "event_count": len(result.events), **totals}

@@ -72,12 +72,13 @@ def read_plot(path: Path, width: int | None) -> Source:
             raise InputError(f"{path.name} is over the limit of {MAX_PLOT_MB} MB for a plot. Record HDF5.")
         in_title = False
         for number, line in enumerate(stream):
-            if line.startswith("%"):
+            titled = line.startswith(("%", '"%'))
+            if titled:
                 if not in_title:
                     starts.append(number)
                     titles.append("")
-                titles[-1] = titles[-1][-1000:] + line
-            in_title = line.startswith("%") or (in_title and not line.strip())
+                titles[-1] = titles[-1][-1000:] + line.strip('",; \t\n') + "\n"
+            in_title = titled or (in_title and not line.strip())
     if len(starts) > MAX_PLOT_SIGNALS:
         raise InputError(f"{path.name} has {len(starts)} curves, and the limit is {MAX_PLOT_SIGNALS}.")
     spans = map(range, starts, [*starts[1:], number + 2])

@@ -176,7 +176,7 @@ def test_many_files_give_one_table_past_a_bad_one(nemscope, save, columns, tmp_p
         *("--geometry", "string", "--device-mass-kg", "1e-15", "--position", "0.5"),
     )
     assert (status, result["samples"]) == (2, 40_000)
-    assert [event["file"][-5] for event in result["events"]] == list("aacc")
+    assert [event["file"] for event in result["events"]] == ["a.csv", "a.csv", "c.csv", "c.csv"]
     assert [bool(entry["error"]) for entry in result["files"]] == [False, True, False]
     assert (tmp_path / "spectrum.csv").stat().st_size > 1000
 

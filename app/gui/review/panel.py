@@ -67,7 +67,8 @@ class ReviewPanel(QWidget):
 
     def open(self, path: str | Path) -> None:
         self._path, self._options, self._facts, self.review = Path(path), Options(), None, None
-        self._name.setText(self._path.name)
+        # A name with no spaces would widen the panel, so let it break anywhere.
+        self._name.setText("\u200b".join(self._path.name))
         self._name.setToolTip(tooltip(str(path)))
         self.summary.say("")
         self._analyse()
@@ -132,7 +133,7 @@ class ReviewPanel(QWidget):
         self.summary.say(
             f"{format_quantity(result.duration_s, 's')} of {_KINDS[source.kind]} "
             f"at {format_quantity(source.sample_rate_hz, 'Sa/s')}\n"
-            f"Samples: {result.samples:,}, and {result.lost_samples:,} lost. Events: {len(result.events):,}."
+            f"{result.samples:,} samples, {result.lost_samples:,} lost"
         )
         self.detector_form.set_value(result.settings.detector)
         if len(self.mode_forms) != len(result.modes):
