@@ -27,7 +27,7 @@ def open_source(path: Path, width: int | None = None) -> Source:
         raise InputError(f"{path.name} is empty. Save or export it again.")
     if sweeper := re.search(r'^\W*chunk[" ]*([;,\t]).*size\W+fieldname', head, re.MULTILINE | re.IGNORECASE):
         return labone.read_sweeper_csv(path, sweeper[1])
-    if re.search(r'^"?% *Module:', head, re.MULTILINE):
+    if re.search(r'^[ "]*% *Module:', head, re.MULTILINE):
         return labone.read_plot(path, width)
     return Table(path, width)
 

@@ -72,22 +72,24 @@ def read_plot(path: Path, width: int | None) -> Source:
             raise InputError(f"{path.name} is over the limit of {MAX_PLOT_MB} MB for a plot. Record HDF5.")
         in_title = False
         for number, line in enumerate(stream):
-            titled = line.startswith(("%", '"%'))
+            titled = line.lstrip(' "').startswith("%")
             if titled:
                 if not in_title:
                     starts.append(number)
                     titles.append("")
-                titles[-1] = titles[-1][-1000:] + line.strip('",; \t\n') + "\n"
+                titles[-1] = titles[-1][-1000:] + line.strip('%",; \t\n') + "\n"
             in_title = titled or (in_title and not line.strip())
     if len(starts) > MAX_PLOT_SIGNALS:
         raise InputError(f"{path.name} has {len(starts)} curves, and the limit is {MAX_PLOT_SIGNALS}.")
     spans = map(range, starts, [*starts[1:], number + 2])
     tables = [Table(path, width, span) for span in spans]
-    if any(len(table.headings) != 2 for table in tables):
-        return Table(path, width)
+    if any(len(table.headings) < 2 or any(table.preview[0][2:]) for table in tables):
+        if len(tables) > 1:
+            raise InputError(f"{path.name} has a curve that is not two columns. Export the plot again.")
+        return tables[0]
     curves = [np.hstack([piece for piece, _ in table.read([0, 1])]) for table in tables]
     axis = curves[0][0]
-    headings = [tables[0].headings[0], *map(_curve_heading, titles)]
+    headings = [_labels(titles[0])[0], *map(_curve_heading, titles)]
     source = Columns(path, headings, [axis, *(_aligned(axis, *curve) for curve in curves)])
     source.notes = list(dict.fromkeys(note for table in tables for note in table.notes))
     return source
@@ -207,9 +209,14 @@ def _fullest_sweep(path: Path, sweeps: list[dict[str, Values]]) -> Source:
     return source
 
 
+def _labels(title: str) -> list[str]:
+    """Those of the two axes, from a title's last line."""
+    return re.split(r"[,;\t] *", title.strip().rpartition("\n")[2], maxsplit=1)
+
+
 def _curve_heading(title: str) -> str:
     """The node, such as /dev1/demods/0/sample.X, names a curve better than its label does."""
-    label = re.split(r"[,;\t]", title.strip().rpartition("\n")[2], maxsplit=1)[-1].strip()
+    label = _labels(title)[-1]
     node = re.search(r"/demods/(\d+)/sample\.(\w+)\s", title)
     unit = re.search(r"\([^()]*\)$", label)
     if node and parse_name(node[2]):

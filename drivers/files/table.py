@@ -221,7 +221,7 @@ def _names_above(head: list[str], first: int, dialect: Dialect) -> tuple[int, li
 
 
 def _split_headings(line: str, delimiter: str | None) -> list[str]:
-    line = re.sub(r'^\s*("?)[#%/!]+ *(columns?:)?', r"\1", line, flags=re.IGNORECASE)
+    line = re.sub(r"^\s*[#%/!]+ *(columns?:)?", "", line, flags=re.IGNORECASE)
     if delimiter is None and '"' not in line:
         # A unit in brackets belongs to the name before it, and wide gaps let a name hold spaces.
         wide = re.split(r"\s{2,}(?![\s(\[])|\t", line.strip())

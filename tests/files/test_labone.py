@@ -88,10 +88,12 @@ def test_sweeper_csv_gives_its_last_full_sweep(tmp_path):
     assert "3 sweeps. Number 2" in found.notes[0]
 
 
-def test_plot_of_a_sweep_joins_its_curves(tmp_path):
+@pytest.mark.parametrize("line", ["{}", "{};", " {} "], ids=["as saved", "trailing delimiter", "padded"])
+def test_plot_of_a_sweep_joins_its_curves(tmp_path, line):
     path = tmp_path / "plot.txt"
     curves = [("R", "mV", [1, 2, 3]), ("Theta", "deg", [0, 90, 180])]
-    path.write_text(plot("Sweep", "Frequency (Hz)", [10, 20, 30], curves), encoding="utf-8")
+    lines = plot("Sweep", "Frequency (Hz)", [10, 20, 30], curves).splitlines()
+    path.write_text("\n".join(map(line.format, lines)), encoding="utf-8")
     np.testing.assert_allclose(read_sweep(path).signal, [1e-3, 2e-3j, -3e-3], atol=1e-12)
 
 
