@@ -31,7 +31,7 @@ class Update:
 
     `frequency_hz` and `sigma_hz` have the shape (modes, samples). `statistic` is the detector's, summed
     over the modes. `events` are new or changed; `withdrawn` are the ids of announced events that later
-    data showed to be a change of drift.
+    data showed to be no jump, such as a change of drift.
     """
 
     time_s: NDArray[np.float64]

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from akfcore.block import Block
+from akfcore.mode import Mode
 from akfcore.tracking import _algebra, _kernel
 from akfcore.tracking import _layout as at
 from akfcore.tracking._insert import add_jump
@@ -41,6 +42,7 @@ class Hypotheses:
     statistic: Array
     projection: Array
     information: Array
+    effect_on_drift: Array
 
 
 class FilterBank:
@@ -59,6 +61,10 @@ class FilterBank:
         self._scalars, self._mean = by_mode[:, 0], by_mode[:, at.MEAN]
         self._covariance = by_mode[:, at.COVARIANCE : at.COVARIANCE + self._stride]
         self._lanes = by_mode[:, at.COVARIANCE + self._stride :].reshape(self._modes, groups, -1, WIDTH)
+        # Where the leading rows of the onset lanes lie in the state: by mode, row and lane.
+        index = np.arange(self._state.size).reshape(by_mode.shape)[:, at.COVARIANCE + self._stride :]
+        index = index.reshape(self._lanes.shape).swapaxes(1, 2).reshape(self._modes, -1, groups * WIDTH)
+        self._lane_index = index[:, : at.SIGNATURE + at.DRIFT + 1, at.FIRST_ONSET_LANE :].copy()
         self._lanes[:, :, at.INFORMATION] = at.NO_INFORMATION
         self._lanes[:, 0, at.SIGNATURE + at.Q_ERROR, at.Q_LANE] = 1
 
@@ -115,13 +121,23 @@ class FilterBank:
         self.cursor = self._advance(stop, math.inf, False, False, first_onset, spacing, direction)
         return self.hypotheses()
 
-    def go_to(self, index: int) -> None:
-        """Return to the state before sample `index`."""
-        self._restore(index)
-        self.run(index)
+    def peek(self, first_onset: int, spacing: int) -> Hypotheses:
+        """As `scan` up to the cursor, but the lanes then go on as they were."""
+        state = self._state.copy()
+        found = self.scan(first_onset, spacing, self.cursor, self.jump_state)
+        self._state[:] = state
+        return found
 
-    def add_jump(self, direction: int, start: int, stop: int, sizes: Array, priors: Array) -> None:
-        """At sample `start`: skip to `stop`, and add a jump that began while those samples were taken."""
+    def go_to(self, index: int, anchor: Anchor | None = None) -> None:
+        """Take the state before sample `index`, or the anchor's. An earlier `anchor` undoes what followed it."""
+        self.anchor = anchor or self.anchor
+        self._restore(index)
+        if self.cursor < index:
+            self.run(index)
+
+    def add_jump(self, direction: int, stop: int, sizes: Array, priors: Array) -> None:
+        """Skip the samples up to `stop`, and add a jump that began while they were taken."""
+        start, stop = self.cursor, max(stop, self.cursor)
         self.run(stop, blind=True)
         window_s = self.time_of(stop - 1) - self.time_of(start - 1)
         add_jump(self.constants, self._table, self._state, direction, window_s, sizes, priors)
@@ -139,17 +155,31 @@ class FilterBank:
     @property
     def earliest(self) -> int:
         """The first sample to which the filters can go back."""
-        return max(
-            self.anchor.index, self.frontier - self._size + CHUNK_SAMPLES + 2 * at.CHECKPOINT_SAMPLES, 1
-        )
+        return max(self.anchor.index, self._oldest)
+
+    @property
+    def _oldest(self) -> int:
+        return max(self.frontier - self._size + CHUNK_SAMPLES + 2 * at.CHECKPOINT_SAMPLES, 1)
+
+    def can_return_to(self, anchor: Anchor, index: int) -> bool:
+        """Whether the ring still holds all that is needed to go back, from `anchor`, to sample `index`."""
+        return index >= max(anchor.index, self._oldest)
+
+    def is_blurred(self) -> bool:
+        """Whether a mode's model is, for now, less certain than its noise."""
+        return bool(np.any(self._scalars[:, at.BLUR] > 100 * self.constants["blur_floor"]))
+
+    def share_missing(self, start: int, stop: int) -> float:
+        """How much of the time from sample `start` to `stop` has no valid sample, beyond two."""
+        seen = np.count_nonzero(self.samples.quality[:, self.slots(start, stop)] == at.GOOD, axis=1).min()
+        expected = (self.time_of(stop - 1) - self.time_of(start - 1)) / self.constants[0]["interval_s"]
+        return float(1 - (seen + 2) / max(expected, 1))
 
     def hypotheses(self) -> Hypotheses:
-        rows = self._lanes[:, :, : at.SIGNATURE].swapaxes(1, 2).reshape(self._modes, at.SIGNATURE, -1)
-        rows = rows[:, :, at.FIRST_ONSET_LANE :].copy()
+        rows = self._state.take(self._lane_index)
         projection, information = rows[:, at.PROJECTION], rows[:, at.INFORMATION]
-        return Hypotheses(
-            rows[0, at.ONSET], (projection**2 / information).sum(axis=0), projection, information
-        )
+        statistic = (projection**2 / information).sum(axis=0)
+        return Hypotheses(rows[0, at.ONSET], statistic, projection, information, rows[:, -1])
 
     def lane(self, lane: int) -> tuple[Array, Array]:
         """Each mode's projection and information in one of the fixed lanes."""
@@ -178,6 +208,8 @@ class FilterBank:
         return self.innovations[:, slots] ** 2 * self.weights[:, slots]
 
     def _restore(self, index: int) -> None:
+        if index >= self.cursor:
+            return
         checkpoint = (index - 1) // at.CHECKPOINT_SAMPLES * at.CHECKPOINT_SAMPLES
         if checkpoint <= self.anchor.index:
             self.cursor, self._state[:] = self.anchor.index, self.anchor.state
@@ -201,3 +233,15 @@ class FilterBank:
             direction,
         )  # fmt: skip
         return reached
+
+
+def quiet_information(models: Sequence[Model], look_back: int) -> Array:
+    """For each mode, the most that any lane comes to know of a jump, on resonance and after a quiet spell."""
+    bank, modes, length = FilterBank(models, look_back), len(models), 4096
+    intake, estimates = Intake([Mode(f0_hz=1, q=1)] * modes, "iq"), np.empty((2 * modes + 1, length))
+    while bank.available < 3 * look_back:
+        time_s = (bank.available + np.arange(length)) * bank.constants[0]["interval_s"]
+        bank.feed(intake, Block(time_s, np.ones((modes, length))), slice(0, length), estimates)
+        bank.run(bank.available)
+    information: Array = bank.hypotheses().information.max(axis=1)
+    return information

@@ -28,7 +28,7 @@ def calibrate_from_start(
         # Undo the response to the drive's known distance from f0.
         peak = z * (1 - 2j * (mode.f0_hz - drive_hz) / mode.linewidth_hz)
         response = math.ceil((mode.tau_s + mode.order * mode.tc_s) * sample_rate_hz)
-        level = _steady_start(peak, response)
+        level, error = _steady_start(peak, response)
         if not abs(level) > 0:
             raise InputError(
                 "The trace starts with no signal: give the phase and the amplitude at resonance."
@@ -39,32 +39,37 @@ def calibrate_from_start(
             changes["phase0_deg"] = (degrees + 180) % 360 - 180
         if amplitude and block.kind == "iq":
             changes["amplitude_v"] = mode.amplitude_v * abs(level)
+            # An error in the amplitude scales every detuning, just as one in Q does.
+            changes["q_uncertainty"] = min(math.hypot(mode.q_uncertainty, error / abs(level)), 0.5)
         result.append(mode.replace(**changes))
     return tuple(result)
 
 
-def _steady_start(values: NDArray[np.complex128], response: int) -> complex:
-    """The first value of a line through the longest start of the trace that has no jump."""
-    length = min(max(response, 16), values.size // 2)
-    # The noise in a mean over one response time, from neighbours. The median ignores the jumps.
+def _steady_start(values: NDArray[np.complex128], response: int) -> tuple[complex, float]:
+    """The value at the start, and its standard error, from the longest start that has no jump."""
+    length = min(max(2 * response, 16), values.size // 8)
     means = values[: values.size // length * length].reshape(-1, length).mean(axis=1)
-    noise = (
-        1.2 * float(np.median(np.abs(np.diff(np.angle(means * means[0].conj()))))) * abs(means[0]) + 1e-300
-    )
-    count, best = 1, complex(means[0])
+    # The noise of one mean, from neighbours. The median ignores the jumps.
+    noise = 1.2 * float(np.median(np.abs(np.angle(means[1:] * means[:-1].conj())))) * abs(means[0])
+
+    def line(count: int) -> tuple[complex, complex, float]:
+        """Start, slope and the start's error. A slope is fitted only where it is plain."""
+        x = np.arange(count) + 0.5
+        slope, start = np.polyfit(x, means[:count], 1) if count > 8 else (0, 0)
+        if abs(slope) * count**1.5 > 15 * noise:
+            return start, slope, 2 * noise / math.sqrt(count)
+        return means[:count].mean(), 0, noise / math.sqrt(count)
+
+    count = 1
     while (longer := math.ceil(1.3 * count)) <= min(means.size, 3000):
-        x = np.arange(longer) + 0.5
-        slope, start = np.polyfit(x, means[:longer], 1) if longer > 8 else (0, means[:longer].mean())
-        residual = means[:longer] - start - slope * x
-        if np.abs(np.cumsum(residual)).max() > 3 * noise * math.sqrt(longer):
+        start, slope, _ = line(longer)
+        residual = means[:longer] - start - slope * (np.arange(longer) + 0.5)
+        if np.abs(np.cumsum(residual)).max() > 2.5 * noise * math.sqrt(longer):
             break
-        # One step behind, since the last stretch may hold the start of a jump.
         count = longer
-        x = x[: max(int(longer / 1.3), 1)]
-        slope, start = np.polyfit(x, means[: x.size], 1) if x.size > 8 else (0, means[: x.size].mean())
-        drifts = abs(slope) * x.size > 15 * noise / math.sqrt(x.size)
-        best = complex(start if drifts else means[: x.size].mean())
-    return best
+    # One step behind, since the last stretch may hold the start of a jump.
+    start, _, error = line(max(int(count / 1.3), 1))
+    return complex(start), error
 
 
 def check_q(
@@ -79,7 +84,10 @@ def check_q(
     errors, variances = Trial.run(free, models, block, detector, 50.0).core.bank.belief(at.Q_ERROR)
     result, notes = list(modes), []
     for index, (mode, error, variance) in enumerate(zip(modes, errors, variances, strict=True)):
-        if error**2 > 25 * (abs(variance) + mode.q_uncertainty**2) and 0.005 < abs(error) < 0.9:
+        # Without drive moves the evidence is in transients, which a slightly wrong filter changes too.
+        drive_hz = block.drive_hz[index]
+        smallest = 0.003 if np.ptp(drive_hz[np.isfinite(drive_hz)]) > 0.01 * mode.linewidth_hz else 0.03
+        if error**2 > 25 * (abs(variance) + mode.q_uncertainty**2) and smallest < abs(error) < 0.9:
             result[index] = mode.replace(q=mode.q / (1 + error), q_uncertainty=abs(error) / 5)
             notes.append(
                 f"The response to jumps and drive moves gives mode {index + 1} a Q of {result[index].q:.4g}, "

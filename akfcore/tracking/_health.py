@@ -70,11 +70,7 @@ class Health:
     def watch_q(self, projection: Array, information: Array) -> None:
         """From the lane that tests for a relative error in 1/τ."""
         error = projection / information
-        self._q_error = np.where((projection * error > 40) & (np.abs(error) > 0.005), error, 0.0)
-
-    @property
-    def q_is_off(self) -> list[bool]:
-        return [bool(error) for error in self._q_error]
+        self._q_error = np.where((projection * error > 40) & (np.abs(error) > 0.02), error, 0.0)
 
     def warnings(self) -> tuple[str, ...]:
         modes = len(self._totals)

@@ -68,10 +68,11 @@ def _advance_mode(
             mean[at.DETUNING] -= move / 2
         if valid:
             valid, reading = linear_phase(scalars, constants, z, time_s)
+            quality = at.GOOD if valid else at.DISTURBED
         tangent = expected_tangent(scalars, constants, mean[at.DETUNING])
     if quality == at.DISTURBED:
         for i in range(constants.first_fast, constants.states):
-            state[first + i, i] += min(constants.prior_variance, 1e9 * constants.measurement_variance)
+            state[first + i, i] += max(constants.prior_variance - state[first + i, i] / 2, 0.0)
 
     ticks, level = 1, constants.nominal_level
     if abs(elapsed_s - constants.interval_s) > REGULAR * constants.interval_s:

@@ -16,7 +16,14 @@ from akfcore.errors import InputError
 from akfcore.mode import Mode
 from akfcore.tracking import _layout as at
 from akfcore.tracking._model import Model, known_noise, lockin_model, unit_noise_step
-from akfcore.tracking._spectrum import Array, Bands, fit_sparingly, state_space_spectrum, typical_spectrum
+from akfcore.tracking._spectrum import (
+    SIGNIFICANT,
+    Array,
+    Bands,
+    fit_sparingly,
+    state_space_spectrum,
+    typical_spectrum,
+)
 from akfcore.tracking._tracker import DEFAULT_DETECTOR
 from akfcore.tracking._trial import MAX_SAMPLES, Trial, usable
 
@@ -61,7 +68,7 @@ def learn_noise(
         for factor in (0.1, 0.0):
             rival = [fit.with_wander(mode, factor) for fit, mode in zip(fits, start, strict=True)]
             rival_trial = run(rival)
-            if rival_trial.cost() < trial.cost():
+            if rival_trial.cost() < trial.cost() + SIGNIFICANT:
                 guess, trial = rival, rival_trial
     guess = improve(guess, trial)
     return tuple(improve(guess, run(guess)))

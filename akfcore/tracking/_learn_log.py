@@ -1,21 +1,34 @@
 """Learning the correlated noise of a PLL's or counter's log, by the same iteration as for a lock-in."""
 
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from operator import itemgetter
+
 import numpy as np
 
 from akfcore.block import Block
 from akfcore.detector import Detector
 from akfcore.errors import InputError
+from akfcore.results import Event
 from akfcore.tracking._model import LogNoise, filtered_noise, log_model
-from akfcore.tracking._spectrum import Array, Bands, difference_gain, fit_shapes, typical_spectrum
-from akfcore.tracking._tracker import DEFAULT_DETECTOR
+from akfcore.tracking._spectrum import (
+    SIGNIFICANT,
+    Array,
+    Bands,
+    difference_gain,
+    fit_shapes,
+    typical_spectrum,
+)
+from akfcore.tracking._tracker import DEFAULT_DETECTOR, Tracker
 from akfcore.tracking._trial import MAX_SAMPLES, Trial, usable
 
 # High, since cutting out a real device's larger excursions would make it look quieter than it is.
 _THRESHOLD = 50.0
+_TAIL_FACTORS = (1.0, 1.5, 2.0, 3.0, 4.0)
 # Time constants in samples. One-stage noises a factor of 4 apart add up to flicker noise.
 _ONE_STAGE = 4.0 ** np.arange(7)
-# A loop much slower than its log makes noise that falls faster: one of these is added.
-_TWO_STAGE = 2.0 ** np.arange(-1, 8, 0.5)
+# A loop much slower than its log filters noise and jumps alike, with a time constant among these.
+_CORNERS = 2.0 ** np.arange(-1, 7.1, 1 / 3)
 
 
 def learn_log_noise(
@@ -32,22 +45,43 @@ def learn_log_noise(
     ]
     bands = Bands(len(block))
     detector = detector.replace(look_back_s=None)
+
+    def run(guess: Sequence[LogNoise], threshold: float) -> Trial:
+        models = [log_model(noise, interval_s, detector.event_decay_s) for noise in guess]
+        return Trial.run(guess, models, block, detector, threshold)
+
     # At first every jump counts as noise. Each round then takes out those that stand clear of it.
     for threshold in [1e30] * 2 + [_THRESHOLD] * 4:
-        models = [log_model(noise, interval_s, detector.event_decay_s) for noise in guess]
-        trial = Trial.run(guess, models, block, detector, threshold)
+        trial = run(guess, threshold)
+        ratios = [
+            trial.spectrum_ratio(mode, bands, clip=threshold == _THRESHOLD) for mode in range(block.modes)
+        ]
         guess = [
             _fit(
                 bands.frequencies,
-                trial.spectrum_ratio(mode, bands, clip=threshold == _THRESHOLD)
-                * _spectrum(noise, bands.frequencies, interval_s),
+                ratio * _spectrum(noise, bands.frequencies, interval_s),
                 bands.counts,
-                floors[mode],
+                floor,
                 interval_s,
             )
-            for mode, noise in enumerate(guess)
+            for noise, ratio, floor in zip(guess, ratios, floors, strict=True)
         ]
-    return tuple(guess)
+    factor = _tail_factor(
+        lambda threshold: run(guess, threshold).events, Tracker.for_log(guess, sample_rate_hz).threshold
+    )
+    return tuple(replace(noise, tail_factor=factor) for noise in guess)
+
+
+def _tail_factor(events_at: Callable[[float], Sequence[Event]], gaussian: float) -> float:
+    """Landings all lower the frequency. Barely detectable events of both signs are the tail of the noise."""
+    for factor in _TAIL_FACTORS:
+        sizes = np.array(
+            [max(np.divide(e.shift_hz, e.sigma_hz), key=abs) for e in events_at(factor * gaussian)]
+        )
+        marginal = sizes[sizes**2 < _TAIL_FACTORS[-1] * gaussian]
+        if min(np.sum(marginal > 0), np.sum(marginal < 0)) < 2 and (factor == 1 or marginal.size < 2):
+            break
+    return factor
 
 
 def _rounding_variance(readings_hz: Array) -> float:
@@ -66,51 +100,57 @@ def _filtered_shape(stages: int, tc: float, frequencies: Array) -> Array:
     return drive / ((1 - keep) ** 2 + keep * difference_gain(frequencies)) ** stages
 
 
+def _wander_shape(response: tuple[int, float] | None, frequencies: Array) -> Array:
+    shape = 1 / difference_gain(frequencies)
+    if response:
+        shape *= _filtered_shape(*response, frequencies) / _filtered_shape(*response, np.zeros(1))
+    return shape
+
+
 def _spectrum(noise: LogNoise, frequencies: Array, interval_s: float) -> Array:
-    gain = difference_gain(frequencies)
-    total = noise.white_hz2 + noise.phase_hz2 * gain / 2 + noise.wander_hz2_per_s * interval_s / gain
-    for stages, tc_s, variance_hz2 in noise.filtered:
-        total += variance_hz2 * _filtered_shape(stages, tc_s / interval_s, frequencies)
+    parts = [(stages, tc_s / interval_s) for stages, tc_s, _ in noise.filtered]
+    response = None if noise.responds_through is None else parts[noise.responds_through]
+    total = noise.white_hz2 + noise.phase_hz2 * difference_gain(frequencies) / 2
+    total += noise.wander_hz2_per_s * interval_s * _wander_shape(response, frequencies)
+    for part, (_, _, variance_hz2) in zip(parts, noise.filtered, strict=True):
+        total += variance_hz2 * _filtered_shape(*part, frequencies)
     return total
 
 
 def _fit(frequencies: Array, measured: Array, counts: Array, floor_hz2: float, interval_s: float) -> LogNoise:
     gain = difference_gain(frequencies)
-    measured = np.maximum(measured, floor_hz2)
+    measured, known = np.maximum(measured, floor_hz2), np.full_like(gain, floor_hz2)
     # A corner below the lowest bands cannot be told from wander, which is the safer reading.
     longest = 1 / (2 * np.pi * 8 * frequencies[0])
-    parts = [(1, tc) for tc in _ONE_STAGE if tc <= longest]
-    shapes = [
-        np.ones_like(gain),
-        gain / 2,
-        1 / gain,
-        *(_filtered_shape(*part, frequencies) for part in parts),
-    ]
-    known = np.full_like(gain, floor_hz2)
-    fits = {
-        tc: fit_shapes(measured, counts, np.array([*shapes, _filtered_shape(2, tc, frequencies)]), known)
-        for tc in _TWO_STAGE
-        if tc <= max(8 * longest, 1)
-    }
-    tc = min(fits, key=lambda tc: fits[tc][1])
-    white, phase, wander, *variances = fits[tc][0].tolist()
-    filtered = [
-        (*part, variance) for part, variance in zip([*parts, (2, tc)], variances, strict=True) if variance
-    ]
+    flicker = [(1, tc) for tc in _ONE_STAGE if tc <= longest]
 
-    # A jump in the log takes as long as its noise does, if one filtered noise makes most of each step.
-    step_variances = [
-        variance * float(np.average(_filtered_shape(stages, tc, frequencies) * gain, weights=counts))
-        for stages, tc, variance in filtered
-    ]
-    response = 0.0
-    if filtered and sum(step_variances) > 2 * (white + floor_hz2) + 3 * phase + wander:
-        stages, tc, _ = filtered[int(np.argmax(step_variances))]
-        response = min(stages * tc, 100)
-    return LogNoise(
-        white + floor_hz2,
-        phase,
-        tuple((stages, float(tc * interval_s), variance) for stages, tc, variance in filtered),
-        wander / interval_s,
-        float(response * interval_s),
-    )
+    def fit(extra: tuple[int, float], is_response: bool) -> tuple[float, LogNoise]:
+        parts = [part for part in flicker if part != extra] + [extra]
+        wander_shape = _wander_shape(extra if is_response else None, frequencies)
+        shapes = np.array(
+            [
+                np.ones_like(gain),
+                gain / 2,
+                wander_shape,
+                *(_filtered_shape(*part, frequencies) for part in parts),
+            ]
+        )
+        amounts, deviance = fit_shapes(measured, counts, shapes, known)
+        # A loop shows as one filtered noise that makes most of the step from each sample to the next.
+        steps = amounts * ((shapes * gain) @ counts)
+        if is_response and steps[-1] < 0.8 * steps.sum():
+            deviance = np.inf
+        white, phase, wander, *variances = amounts.tolist()
+        filtered = tuple(
+            (stages, float(tc * interval_s), variance)
+            for (stages, tc), variance in zip(parts, variances, strict=True)
+            if variance
+        )
+        through = len(filtered) - 1 if is_response else None
+        return deviance, LogNoise(white + floor_hz2, phase, filtered, wander / interval_s, through)
+
+    corners = [float(tc) for tc in _CORNERS if tc <= max(8 * longest, 1)]
+    plain = min((fit((2, tc), False) for tc in corners), key=itemgetter(0))
+    loop = min((fit((stages, tc), True) for stages in (1, 2) for tc in corners), key=itemgetter(0))
+    # The coarse grid of corners must not decide against a loop.
+    return loop[1] if loop[0] < plain[0] + max(SIGNIFICANT, 0.01 * counts.sum()) else plain[1]

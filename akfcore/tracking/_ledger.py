@@ -1,6 +1,5 @@
 """The events that are still open to change, and what has to be reported of them."""
 
-from dataclasses import replace
 from typing import Any
 
 from akfcore.results import Event
@@ -10,16 +9,17 @@ class Ledger:
     """Outlives a restart of the filters, so that ids go on."""
 
     def __init__(self) -> None:
-        self._next_id = 0
+        self._last_id = 0
         self._changed: dict[int, Event] = {}
         self._withdrawn: list[int] = []
 
-    def announce(self, **fields: Any) -> Event:
-        self._next_id += 1
-        return self.revise(Event(self._next_id - 1, **fields))
+    def announce(self, time_s: float, detected_at_s: float) -> Event:
+        """A new event, to be given its size by `revise`."""
+        self._last_id += 1
+        return Event(self._last_id, time_s, detected_at_s, (), (), ())
 
     def revise(self, event: Event, *flags: str, **changes: Any) -> Event:
-        event = replace(event, flags=tuple(dict.fromkeys(event.flags + flags)), **changes)
+        event = Event(**vars(event) | changes | {"flags": tuple(dict.fromkeys(event.flags + flags))})
         self._changed[event.id] = event
         return event
 

@@ -16,6 +16,8 @@ from akfcore.tracking._jit import inlined
 
 # Timestamps within this fraction of the nominal interval count as regular.
 REGULAR = 0.01
+# Below this share of the peak the signal counts as lost: some 16 linewidths off, or a pulled cable.
+_FAINT = 0.03
 
 
 @inlined
@@ -72,15 +74,16 @@ def linear_phase(
     before = complex(scalars[at.SMOOTH_RE], scalars[at.SMOOTH_IM])
     if constants.kind == at.PHASE:
         # The magnitude follows from the phase: τ·d|z|/dt = cos θ − |z|.
-        magnitude = keep * scalars[at.MAGNITUDE] + old * before.real / abs(before) + new * z.real
+        magnitude = keep * scalars[at.MAGNITUDE] + old * before.real / (abs(before) + 1e-30) + new * z.real
         scalars[at.MAGNITUDE] = max(magnitude, 0.05)
         z *= scalars[at.MAGNITUDE]
     # Smoothing is undone below, after the steps that are not linear.
     z = before + constants.smoothing * (z - before)
-    power = z.real**2 + z.imag**2
-    if power < min(9 * constants.smooth_variance, 0.01):
-        return False, 0.0
     scalars[at.SMOOTH_RE], scalars[at.SMOOTH_IM] = z.real, z.imag
+    power = z.real**2 + z.imag**2
+    if power < min(max(25 * constants.smooth_variance, _FAINT**2), 0.01):
+        scalars[at.LAST_VALID_TIME] = time_s
+        return False, 0.0
     scale = 1 / power
     tangent = z.imag * scale
     turn = z * before.conjugate()

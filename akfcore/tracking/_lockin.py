@@ -5,28 +5,29 @@ Every decision falls at a sample index that the data alone fix, so blocks cannot
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from akfcore.block import Block
 from akfcore.detector import Detector
 from akfcore.errors import InputError
-from akfcore.mode import Mode
 from akfcore.results import Event
 from akfcore.tracking import _layout as at
-from akfcore.tracking._bank import Anchor, Array, FilterBank
+from akfcore.tracking._bank import Anchor, Array, FilterBank, quiet_information
 from akfcore.tracking._health import Health
 from akfcore.tracking._ledger import Ledger
 from akfcore.tracking._model import Model
-from akfcore.tracking._onset import OUTLIER, Onset, find_onset, remove_spike
+from akfcore.tracking._onset import OUTLIER, Onset, find_onset, jump_passes_for_drift, remove_spike
 from akfcore.tracking._samples import Intake
 from akfcore.tracking._threshold import choose_threshold
 
 _MAX_LOOK_BACK = 2**20
 _OPEN_LOOK_BACKS = 16
-# How much better a change of drift must fit than a jump, for an event to be withdrawn.
-_RAMP_MARGIN = 12.0
+# How much better a change of drift must fit than two jumps, for an event to be withdrawn.
+_RAMP_MARGIN = 6.0
+# The squared size in sigmas below which a doubtful event is withdrawn.
+_NOTHING = 9.0
 
 
 @dataclass
@@ -35,10 +36,11 @@ class _Open:
 
     event: Event
     onset: Onset
-    priors: Array
-    before: Anchor
-    age: int  # samples from its onset to its confirmation
+    crossing: int
     refine_at: float
+    before: Anchor
+    priors: Array
+    merged: bool = False
 
 
 def _confirmation(models: Sequence[Model]) -> int:
@@ -64,127 +66,141 @@ class LockInTracker:
     def __init__(self, models: Sequence[Model], detector: Detector, ledger: Ledger) -> None:
         self._ledger = ledger
         self._interval_s = float(models[0].constants["interval_s"])
-        self._look_back = _look_back(models, detector, self._interval_s)
+        self.bank = FilterBank(models, _look_back(models, detector, self._interval_s))
         self._configure(models, detector)
-        self.bank = FilterBank(models, self._look_back)
-        self._confirm_at: int | None = None
+        self._crossing: int | None = None
         self._latest: _Open | None = None
         self._previous: _Open | None = None
-        self._checked = 0
+        self._drift_check_at: float = 8 * self._confirm
+        self._drift_crossings: set[int] = set()
+        self._watched = 0
 
     def _configure(self, models: Sequence[Model], detector: Detector) -> None:
         self._models = models
-        self._rise = max(model.rise for model in models)
+        rise = max(model.rise for model in models)
         self._confirm = _confirmation(models)
-        self.threshold = choose_threshold(
-            detector, 1 / self._interval_s, len(models), self._look_back, self._rise, geometric=True
+        # Events closer than this many samples overlap.
+        self._separation = 2 * self._confirm + 2 * rise
+        self.threshold = detector.threshold or max(model.tail_factor for model in models) * choose_threshold(
+            detector, 1 / self._interval_s, len(models), self.bank.look_back, rise, geometric=True
         )
-        self.health = Health(len(models), self._rise + self._confirm)
+        self.health = Health(len(models), rise + self._confirm)
 
     @property
     def deciding(self) -> bool:
-        return self._confirm_at is not None
+        return self._crossing is not None
 
     def retune(self, models: Sequence[Model], detector: Detector, *, noise_changed: bool) -> None:
         """Carry on with another threshold or noise. The states and the look-back stay."""
         if noise_changed:
-            self.settle()
+            self._settle()
+            pairs = zip(models, self._models, strict=True)
             self.bank.set_models(models)
-            rises = [
-                new.white_density / old.white_density for new, old in zip(models, self._models, strict=True)
-            ]
-            self.bank.widen(np.maximum(rises, 1))
+            self.bank.widen(np.array([max(new.white_density / old.white_density, 1) for new, old in pairs]))
         self._configure(models, detector)
 
     def feed(self, intake: Intake, block: Block, part: slice, estimates: Array) -> None:
         self.bank.feed(intake, block, part, estimates)
         self._catch_up()
-        self._check_fit()
+        self._watch_fit()
 
     def report(self) -> None:
         """Reissue the latest event with all that is known of it."""
         if self._latest and not self.deciding:
             self._read_size(self._latest)
 
-    def settle(self) -> None:
-        """Take the pending decisions now, on the samples there are."""
-        while self.deciding or (self._latest and self._latest.refine_at < math.inf):
-            if self.deciding:
-                self._decide()
-            else:
-                self._refine(self.bank.cursor)
-            self._catch_up()
-
     def close(self) -> None:
-        self.settle()
+        self._settle()
         if self._latest:
             young = self.bank.cursor - self._latest.onset.stop < self._separation
             self._finalise_latest(*(["truncated"] if young else []))
 
     def smallest_jump_hz(self) -> Array:
-        """The jump that reaches the threshold in the end, on resonance and after a quiet spell."""
-        bank = FilterBank(self._models, self._look_back)
-        modes, length = len(self._models), 4096
-        intake, estimates = Intake([Mode(f0_hz=1, q=1)] * modes, "iq"), np.empty((2 * modes + 1, length))
-        while bank.available < 3 * self._look_back:
-            quiet = Block((bank.available + np.arange(length)) * self._interval_s, np.ones((modes, length)))
-            bank.feed(intake, quiet, slice(0, length), estimates)
-            bank.run(bank.available)
-        return bank.unit_hz * np.sqrt(self.threshold / bank.hypotheses().information.max(axis=1))
-
-    @property
-    def _separation(self) -> float:
-        """Events closer than this many samples overlap."""
-        return 2 * self._confirm + 2 * self._rise
+        return self.bank.unit_hz * np.sqrt(
+            self.threshold / quiet_information(self._models, self.bank.look_back)
+        )
 
     def _catch_up(self) -> None:
         bank = self.bank
         while True:
-            if self._confirm_at is not None:
-                bank.run(min(self._confirm_at, bank.available), deciding=True)
-                if bank.cursor < self._confirm_at:
+            if self._crossing is not None:
+                due: float = self._crossing + 1 + self._confirm
+                bank.run(int(min(due, bank.available)), deciding=True)
+                if bank.cursor < due:
                     return
                 self._decide()
                 continue
-            due = math.inf
+            refine_at = close_at = math.inf
             if self._latest:
-                due = min(
-                    self._latest.refine_at, self._latest.onset.stop + _OPEN_LOOK_BACKS * self._look_back
-                )
-                due = max(due, bank.cursor)
+                refine_at = self._latest.refine_at
+                close_at = self._latest.onset.stop + _OPEN_LOOK_BACKS * bank.look_back
+            due = max(min(refine_at, close_at, self._drift_check_at), bank.cursor)
             if bank.run(int(min(due, bank.available)), threshold=self.threshold):
-                self._confirm_at = bank.cursor + self._confirm
-            elif self._latest is None or bank.cursor < due:
+                self._crossing = bank.cursor - 1
+            elif bank.cursor < due:
                 return
-            elif self._latest.refine_at <= due:
-                self._refine(bank.cursor)
-            else:
+            elif refine_at <= due:
+                self._refine_now()
+            elif close_at <= due:
                 self._finalise_latest()
+            else:
+                self._drift_check_at = due + due // 24 + 1 if due < 2 * bank.look_back else math.inf
+                if jump_passes_for_drift(bank, self.threshold):
+                    self._crossing = bank.cursor - 1
+                    self._drift_crossings.add(self._crossing)
+
+    def _settle(self) -> None:
+        """Take the pending decisions now, on the samples there are."""
+        while self.deciding or (self._latest and self._latest.refine_at < math.inf):
+            if self.deciding:
+                self._decide()
+            else:
+                self._refine_now()
+            self._catch_up()
 
     def _decide(self) -> None:
-        bank, now = self.bank, self.bank.cursor
-        self._confirm_at = None
-        if remove_spike(bank, 2 * self._confirm + 1, self.threshold):
-            return
+        bank, now, crossing, latest = self.bank, self.bank.cursor, self._crossing, self._latest
+        assert crossing is not None
+        self._crossing = None
         lanes = bank.hypotheses()
-        age = now - int(lanes.onsets[lanes.statistic.argmax()])
-        low = min(max(now - 2 * max(age, self._confirm) - 2, bank.earliest), now - 1)
-        onset = find_onset(bank, low, now - 1, now, bank.jump_state)
-        latest = self._latest
-        if latest and latest.refine_at < math.inf:
-            self._refine(onset.start)
-        event = self._ledger.announce(
-            time_s=onset.time_s,
-            detected_at_s=bank.time_of(bank.frontier - 1),
-            shift_hz=(),
-            sigma_hz=(),
-            before_hz=(),
-        )
+        if remove_spike(bank, 2 * self._confirm + 1, float(lanes.statistic.max()), self.threshold):
+            return
+        age = max(now - int(lanes.onsets[lanes.statistic.argmax()]), self._confirm)
+        onset = find_onset(bank, now - 2 * age - 2, crossing, now, bank.jump_state)
+        if latest and self._is_echo(latest, onset):
+            # One wider window takes in both, and the size spans it.
+            old = latest.onset
+            bank.go_to(old.start, latest.before)
+            both = replace(old, stop=onset.stop, variances=old.variances + onset.variances + onset.sizes**2)
+            least = np.abs(onset.sizes) - 3 * np.sqrt(onset.variances)
+            flags = ["overlap"] if np.any(least > 0.1 * np.abs(old.sizes).max()) else []
+            self._latest = self._insert(self._ledger.revise(latest.event, *flags), both, crossing, math.inf)
+            self._latest.merged = True
+            self._conclude_previous()
+            return
+        if latest and latest.refine_at < math.inf and not self._refine(onset.start, now, onset.statistic):
+            return
+        event = self._ledger.announce(onset.time_s, bank.time_of(bank.frontier - 1))
         self._previous = self._latest
-        age = now - onset.start
-        self._latest = self._insert(event, onset, age, now + min(3 * age, self._look_back))
+        refine_at = now + min(3 * (now - onset.start), bank.look_back)
+        self._latest = self._insert(event, onset, crossing, refine_at)
+        if now - onset.start <= 2 * self._confirm + 2:
+            # Found at once, so there is nothing to refine.
+            self._latest.refine_at = math.inf
+            self._conclude_previous()
 
-    def _insert(self, event: Event, onset: Onset, age: int, refine_at: float) -> _Open:
+    def _is_echo(self, latest: _Open, onset: Onset) -> bool:
+        """Whether a crossing came while the model was still unsure of the latest jump's own response."""
+        bank = self.bank
+        response = max(model.delay + float(model.constants["tau"]) for model in self._models)
+        if onset.start - latest.onset.stop > 10 * (response + 1):
+            return False
+        if not bank.can_return_to(latest.before, latest.onset.start):
+            return False
+        bank.go_to(onset.start)
+        return bank.is_blurred()
+
+    def _insert(self, event: Event, onset: Onset, crossing: int, refine_at: float) -> _Open:
         bank = self.bank
         bank.go_to(onset.start)
         if self._previous:
@@ -196,57 +212,86 @@ class LockInTracker:
             shift_hz=tuple((onset.sizes * bank.unit_hz).tolist()),
             sigma_hz=tuple((np.sqrt(onset.variances) * bank.unit_hz).tolist()),
         )
-        before = bank.anchor
-        return _Open(event, onset, self._add_jump(bank.jump_state, onset), before, age, refine_at)
+        return _Open(event, onset, crossing, refine_at, bank.anchor, self._add_jump(bank.jump_state, onset))
 
     def _add_jump(self, direction: int, onset: Onset) -> Array:
         # Wide enough to carry no weight, and no wider, which would cost precision.
         priors = 9 * onset.sizes**2 + 400 * onset.variances
-        self.bank.add_jump(direction, onset.start, onset.stop, onset.sizes, priors)
+        self.bank.add_jump(direction, onset.stop, onset.sizes, priors)
         return priors
 
-    def _refine(self, end: int) -> None:
-        """Place the latest onset again, on the samples before `end`. That fixes the event before it."""
+    def _refine(self, end: int, now: int, next_statistic: float) -> bool:
+        """Place the latest onset again, on the samples before `end`. That fixes the event before it.
+
+        Returns False if the samples up to `now` show it to be drift. `next_statistic` is the evidence
+        there for one more jump, since two small jumps look much like drift too.
+        """
         bank, latest = self.bank, self._latest
         assert latest is not None
-        onset, age = latest.onset, latest.age
-        if end > onset.start + age:
-            bank.anchor = latest.before
-            high = min(onset.stop + age, end - 1)
-            ramp = None
-            if age > 2 * self._separation and bank.constants[0]["kind"] != at.FREQUENCY:
-                ramp = find_onset(bank, max(onset.start - 2 * age, bank.earliest), high, end, at.DRIFT)
-            onset = find_onset(bank, max(onset.start - age, bank.earliest), high, end, bank.jump_state)
-            if ramp and ramp.statistic > onset.statistic + _RAMP_MARGIN:
-                bank.go_to(ramp.start)
-                self._ledger.withdraw(latest.event)
-                self._latest, self._previous = self._previous, None
-                if self._latest:
-                    self._finalise_latest()
-                self._add_jump(at.DRIFT, ramp)
-                return
-            latest = self._latest = self._insert(latest.event, onset, age, math.inf)
-            bank.run(end)
+        onset, crossing = latest.onset, latest.crossing
+        age = crossing + 1 + self._confirm - onset.start
+        if bank.can_return_to(latest.before, onset.start):
+            # Only a jump that took its time to cross could be drift.
+            if onset.statistic < 10 * self.threshold and self._turn_into_drift(
+                latest, age, now, next_statistic
+            ):
+                return False
+            if end > onset.start + age:
+                bank.go_to(latest.onset.start, latest.before)
+                onset = find_onset(bank, onset.start - age, crossing, end, bank.jump_state)
+            bank.go_to(min(onset.start, latest.onset.start), latest.before)
+            latest = self._latest = self._insert(latest.event, onset, crossing, math.inf)
         latest.refine_at = math.inf
-        self._flag(latest)
-        if self._previous:
-            self._ledger.revise(self._previous.event, final=True)
-            self._previous = None
+        self._conclude_previous()
+        return True
 
-    def _flag(self, latest: _Open) -> None:
-        bank, onset, flags = self.bank, latest.onset, []
+    def _turn_into_drift(self, latest: _Open, age: int, now: int, next_statistic: float) -> bool:
+        bank, onset = self.bank, latest.onset
+        drift, variance = bank.belief(at.DRIFT)
+        # A crossing that assumed no drift falls if there is one after all.
+        disproved = latest.crossing in self._drift_crossings and np.any(
+            drift**2 > 2 * self.threshold * variance
+        )
+        bank.go_to(onset.start, latest.before)
+        ramp = find_onset(bank, onset.start - 2 * age, latest.crossing, now, at.DRIFT)
+        # Judged where it was put, as the evidence for the next jump assumes.
+        jump = find_onset(bank, onset.best, onset.best, now, bank.jump_state)
+        is_ramp = ramp.statistic > jump.statistic + next_statistic + _RAMP_MARGIN
+        if not is_ramp and not (disproved and jump.statistic < self.threshold):
+            return False
+        bank.go_to(ramp.start if is_ramp else onset.start)
+        self._ledger.withdraw(latest.event)
+        self._latest, self._previous = self._previous, None
+        if self._latest:
+            self._finalise_latest()
+        if is_ramp:
+            self._add_jump(at.DRIFT, ramp)
+        else:
+            bank.forget_onsets()
+            bank.drop_anchor()
+        return True
+
+    def _refine_now(self) -> None:
+        self._refine(self.bank.cursor, self.bank.cursor, float(self.bank.hypotheses().statistic.max()))
+
+    def _conclude_previous(self) -> None:
+        """Once the latest onset is fixed: flag it, and make the event before it final."""
+        bank, latest, previous = self.bank, self._latest, self._previous
+        assert latest is not None
+        onset, flags = latest.onset, []
         start = max(onset.start - self._confirm, 1)
-        stop = min(onset.stop + self._confirm, bank.frontier)
-        seen = np.count_nonzero(bank.samples.quality[:, bank.slots(start, stop)] == at.GOOD, axis=1).min()
-        if (bank.time_of(stop - 1) - bank.time_of(start - 1)) / self._interval_s > 1.5 * seen + 2:
+        if bank.share_missing(start, min(onset.stop + self._confirm, bank.frontier)) > 1 / 3:
             flags.append("gap")
-        if self._previous and onset.start - self._previous.onset.stop < self._separation:
-            self._previous.event = self._ledger.revise(self._previous.event, "overlap")
+        close = previous is not None and onset.start - previous.onset.stop < self._separation
+        # Outliers before the onset mean that something else happened there, unless the crossing set it.
+        early = np.count_nonzero(bank.surprise(start, onset.start) > OUTLIER) > 1
+        if close or (early and onset.stop <= latest.crossing and not latest.merged):
             flags.append("overlap")
-        elif np.count_nonzero(bank.surprise(start, onset.start) > OUTLIER) > 1:
-            # Something else happened just before the onset.
-            flags.append("overlap")
-        latest.event = self._ledger.revise(latest.event, *flags)
+        if flags:
+            latest.event = self._ledger.revise(latest.event, *flags)
+        if previous:
+            self._finalise(previous, *(["overlap"] if close else []))
+        self._previous = None
 
     def _read_size(self, entry: _Open) -> None:
         correction, explained = self.bank.lane(at.SIZE_LANE)
@@ -260,16 +305,24 @@ class LockInTracker:
     def _finalise_latest(self, *flags: str) -> None:
         assert self._latest is not None
         self._read_size(self._latest)
-        self._ledger.revise(self._latest.event, *flags, final=True)
+        self._finalise(self._latest, *flags)
         self._latest = None
 
-    def _check_fit(self) -> None:
+    def _finalise(self, entry: _Open, *flags: str) -> None:
+        event = entry.event
+        doubtful = entry.merged or entry.crossing in self._drift_crossings or "truncated" in flags
+        if doubtful and np.sum(np.divide(event.shift_hz, event.sigma_hz) ** 2) < _NOTHING:
+            self._ledger.withdraw(event)
+        else:
+            self._ledger.revise(event, *flags, final=True)
+
+    def _watch_fit(self) -> None:
         bank = self.bank
         stop = bank.cursor - 2 * self._confirm
-        if stop - self._checked < 64 or self.deciding:
+        if stop - self._watched < 64 or self.deciding:
             return
-        slots = bank.slots(self._checked, stop)
-        self._checked = stop
+        slots = bank.slots(self._watched, stop)
+        self._watched = stop
         self.health.watch(bank.innovations[:, slots], bank.weights[:, slots])
         if bank.constants[0]["kind"] == at.IQ:
             self.health.watch_envelope(bank.samples.signal[:, slots], bank.weights[:, slots])

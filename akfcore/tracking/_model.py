@@ -29,14 +29,16 @@ class LogNoise:
 
     `white_hz2` is white frequency noise and `phase_hz2` a counter's white phase noise, each as a variance
     for one sample. Each of `filtered` is white noise behind equal RC stages: (stages, time constant in
-    seconds, variance in Hz²). `response_s` is how long the log takes to follow a jump.
+    seconds, variance in Hz²). A PLL passes jumps through one of those filters: `responds_through` is its
+    index. `tail_factor` raises the threshold for noise with heavier tails than a Gaussian's.
     """
 
     white_hz2: float
     phase_hz2: float = 0.0
     filtered: tuple[tuple[int, float, float], ...] = ()
     wander_hz2_per_s: float = 0.0
-    response_s: float = 0.0
+    responds_through: int | None = None
+    tail_factor: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,8 @@ class Model:
     white_density: float  # of the resonance's estimate, at long times
     rise: float  # samples until a jump shows fully in the innovations
     delay: float  # samples by which the reading lags
-    floor_variance: float = 0.0
+    floor_variance: float
+    tail_factor: float = 1.0
 
     def steps(self, drift_memory: float) -> Matrix:
         """The matrices for 2^level ticks, with a drift that may change over `drift_memory` samples."""
@@ -148,6 +151,8 @@ def lockin_model(mode: Mode, interval_s: float, kind: Kind, decay_s: float | Non
     memory = 1 / smoothing + delay
     rise = tau * kd / math.hypot(1, kd) + delay / 2
     density = thermal * (1 + kd**2 * aliasing) + mode.readout_noise**2
+    # Samples too far apart to average the resonator's ringing see its noise grow off the peak.
+    unresolved = (2 * tau + (1 / bandwidth if mode.order else 0)) ** -2
     keep, _, weight_new = cast(Any, interpolation_weights).py_func(1 / tau)
 
     constants = _constants(kind, interval_s, step, decay_s, density, rise)
@@ -158,10 +163,10 @@ def lockin_model(mode: Mode, interval_s: float, kind: Kind, decay_s: float | Non
         "keep": keep,
         "weight_new": weight_new,
         "measurement_variance": measurement,
-        "prior_variance": min(4.0, 1e12 * measurement),
+        "prior_variance": min(4.0, 1e10 * measurement),
         "q_variance": mode.q_uncertainty**2,
         "kd_squared": kd**2,
-        "leak_to_process": (1 - weight_new) * aliasing * kd**2,
+        "leak_to_process": (1 - weight_new) * aliasing * kd**2 + unresolved / (1 + unresolved),
         "leak_to_detection": weight_new,
         "smoothing": smoothing,
         "smooth_variance": hiss * min(1, smoothing / min(bandwidth, 1)) + thermal / (2 * tau + delay + 1),
@@ -184,13 +189,16 @@ def log_model(noise: LogNoise, interval_s: float, decay_s: float | None) -> Mode
     transition[:3, :3] = [[1, 0, 0], [0, 1, 0], [0, 1, 1]]
     if decay_s:
         transition[first - 1, first - 1] = math.exp(-interval_s / decay_s)
-    reading[at.DETUNING : first] = 1
-    state = first
-    for stages, tc_s, variance_hz2 in noise.filtered:
+    reading[at.DETUNING : first] = noise.responds_through is None
+    state, response = first, 0.0
+    for index, (stages, tc_s, variance_hz2) in enumerate(noise.filtered):
         keep, drive_hz2 = filtered_noise(stages, tc_s / interval_s, variance_hz2)
         part = slice(state, state + stages)
         transition[part, part] = keep * np.tri(stages)
         covariance[part, part] = drive_hz2
+        if index == noise.responds_through:
+            transition[part, at.DETUNING : first] = (1 - keep) ** stages
+            response = stages * tc_s / interval_s
         state += stages
         reading[state - 1] = 1
     # Phase noise enters as the difference of two readings of the phase.
@@ -208,8 +216,7 @@ def log_model(noise: LogNoise, interval_s: float, decay_s: float | None) -> Mode
     variance += noise.wander_hz2_per_s * interval_s
     if not variance > 0:
         raise InputError("A log's noise must be above zero.")
-    response = noise.response_s / interval_s
-    floor = 1e-9 * variance
+    floor = 1e-12 * variance
 
     constants = _constants("frequency", interval_s, step, decay_s, variance, 0.0)
     for name, value in {
@@ -221,7 +228,7 @@ def log_model(noise: LogNoise, interval_s: float, decay_s: float | None) -> Mode
         "blur_of_jump": math.sqrt(response),
     }.items():
         constants[name] = value
-    return Model(constants, step, variance, 0.0, response, floor)
+    return Model(constants, step, variance, 0.0, response, floor, noise.tail_factor)
 
 
 def filtered_noise(stages: int, tc: float, variance: float) -> tuple[float, float]:
@@ -241,6 +248,6 @@ def _constants(
     constants["jump_state"] = at.DETUNING + (1 if decay_s else 0)
     constants["first_fast"] = constants["jump_state"] + 1
     # At first, any drift is allowed that does not swamp the noise within a few response times.
-    constants["drift_variance"] = 10 * density / (50 + 10 * rise) ** 3
+    constants["drift_variance"] = 1000 * density / (50 + 10 * rise) ** 3
     constants["blur_floor"] = 1e-3 * math.sqrt(density)
     return constants

@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from akfcore.tracking import _layout as at
-from akfcore.tracking._bank import Array, FilterBank
+from akfcore.tracking._bank import Array, FilterBank, Hypotheses
 
 # Onsets whose statistic is within this of the best cannot be told from it.
 _PLAUSIBLE = 2.0
 OUTLIER = 20.0
+# How much better a jump with no drift must fit than a drift with no jump.
+_DRIFT_MARGIN = 5.0
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,7 @@ class Onset:
 
     start: int
     stop: int
+    best: int
     time_s: float
     sizes: Array
     variances: Array
@@ -27,6 +30,7 @@ class Onset:
 
 def find_onset(bank: FilterBank, low: int, high: int, end: int, direction: int) -> Onset:
     """The likeliest first sample from `low` to `high`, judged on the samples before `end`, coarse to fine."""
+    low = min(max(low, bank.earliest), high)
     while True:
         spacing = math.ceil((high - low + 1) / bank.onset_lanes)
         found = bank.scan(low, spacing, end, direction)
@@ -46,16 +50,45 @@ def find_onset(bank: FilterBank, low: int, high: int, end: int, direction: int) 
     # A mode that saw none of these samples knows nothing of the size.
     information = np.maximum(found.information[:, best], 1e-2 / bank.constants["prior_variance"])
     return Onset(
-        start, stop, time_s, found.projection[:, best] / information, 1 / information, statistic[best]
+        start,
+        stop,
+        low + best * spacing,
+        time_s,
+        found.projection[:, best] / information,
+        1 / information,
+        statistic[best],
     )
 
 
-def remove_spike(bank: FilterBank, span: int, threshold: float) -> bool:
+def jump_passes_for_drift(bank: FilterBank, threshold: float) -> bool:
+    """Whether a jump with no drift fits so well that it should count as a crossing.
+
+    While the drift is still unknown it absorbs most of a small jump, and regular jumps could pass for it.
+    """
+    drift, variance = (values[:, None] + at.NO_INFORMATION for values in bank.belief(at.DRIFT))
+    needed = max(_DRIFT_MARGIN, threshold - np.sum(drift**2 / variance))
+
+    def gain_over_drift(lanes: Hypotheses) -> Array:
+        left = drift + lanes.effect_on_drift * lanes.projection / lanes.information
+        doubt = variance + lanes.effect_on_drift**2 / lanes.information
+        return lanes.statistic - np.sum(left**2 / doubt, axis=0)
+
+    lanes = bank.hypotheses()
+    gains = gain_over_drift(lanes)
+    if gains.max() < needed - 15 or lanes.statistic.max() < _DRIFT_MARGIN:
+        return False
+    # The gain hangs on the onset more finely than the lanes are spaced.
+    age = bank.cursor - int(lanes.onsets[gains.argmax()])
+    low = max(bank.cursor - 3 * age // 2, bank.earliest)
+    return bool(gain_over_drift(bank.peek(low, age // bank.onset_lanes + 1)).max() > needed)
+
+
+def remove_spike(bank: FilterBank, span: int, statistic: float, threshold: float) -> bool:
     """If leaving out a few of the last `span` samples explains them better than a jump does, do so."""
     now = bank.cursor
     start = max(now - span, bank.earliest)
     surprise = bank.surprise(start, now)
-    jump_misfit = surprise.sum() - bank.hypotheses().statistic.max()
+    jump_misfit = surprise.sum() - statistic
     outliers = np.flatnonzero(surprise.max(axis=0, initial=0) > OUTLIER)
     if not outliers.size or jump_misfit < 0.2 * surprise.sum():
         return False

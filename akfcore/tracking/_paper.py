@@ -197,7 +197,7 @@ class PaperTracker:
             self._forget_onsets()
         self._models = np.array(models)
         self._rise = max(model.rise for model in models)
-        self.threshold = choose_threshold(
+        self.threshold = detector.threshold or choose_threshold(
             detector, 1 / self._interval_s, len(models), len(self._onset_s), self._rise, geometric=False
         )
         self.health = Health(len(models), self._rise + 4)
@@ -287,13 +287,9 @@ class PaperTracker:
         state[:, SIZE], state[:, SIZE_VARIANCE] = size, 1 / a
         state[:, SIZE_C], state[:, SIZE_R] = mu_cause / a, mu_response / a
         self._forget_onsets()
-        self._latest = self._ledger.announce(
-            time_s=time_s,
-            detected_at_s=float(state[0, LAST_TIME]),
-            before_hz=tuple((state[:, LAST_DRIVE] + state[:, CAUSE] - size).tolist()),
-            flags=flags,
-            **self._size(),
-        )
+        event = self._ledger.announce(time_s, float(state[0, LAST_TIME]))
+        before_hz = tuple((state[:, LAST_DRIVE] + state[:, CAUSE] - size).tolist())
+        self._latest = self._ledger.revise(event, *flags, before_hz=before_hz, **self._size())
 
     def _forget_onsets(self) -> None:
         self.lanes[:] = 0

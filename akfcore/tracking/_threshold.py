@@ -14,8 +14,6 @@ def choose_threshold(
     detector: Detector, sample_rate_hz: float, modes: int, look_back: int, rise: float, *, geometric: bool
 ) -> float:
     """`rise` is the number of samples in which a jump's signature reaches its plateau."""
-    if detector.threshold is not None:
-        return detector.threshold
     from scipy.special import chdtrc, ndtr
 
     ages = np.unique(np.geomspace(1, look_back, 100).round())
