@@ -1,5 +1,6 @@
-"""The window under load: python benchmarks/window.py (with no display, under xvfb-run -s "-screen 0 1600x900x24").
+"""The window under load: python benchmarks/window.py
 
+With no display, put `xvfb-run -s "-screen 0 1600x900x24"` first.
 It runs the demo's two modes at 200 kSa/s each while recording, first with no earlier events and then with
 10,000, and times the start of the program. The peer is a bare pyqtgraph plot of one noisy curve.
 """
@@ -33,17 +34,19 @@ SIZE = 1600, 900
 
 
 class Screen(QObject):
-    """Notes when each frame of the trace has been painted, and which events it showed first."""
+    """Notes when each new frame of the trace has been painted, and which events it showed first."""
 
     def __init__(self, window: MainWindow) -> None:
         super().__init__()
         self.frames_s: list[float] = []
         self.shown_s: dict[int, float] = {}
-        self._events = window.results.events
-        window.results.trace.frequency.viewport().installEventFilter(self)
+        self._events, self._plot = window.results.events, window.results.trace.frequency
+        self._range = None
+        self._plot.viewport().installEventFilter(self)
 
     def eventFilter(self, watched: QObject | None, event: QEvent | None) -> bool:
-        if event and event.type() == QEvent.Type.Paint:
+        if event and event.type() == QEvent.Type.Paint and self._plot.viewRange()[0] != self._range:
+            self._range = self._plot.viewRange()[0]
             ids = [particle.event.id for particle in self._events.particles[-10:]]
             QTimer.singleShot(0, lambda: self._painted(ids))
         return False

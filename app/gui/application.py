@@ -17,7 +17,7 @@ from akfcore.errors import InputError
 from app.gui.main_window import MainWindow
 from app.gui.remembered import Remembered
 from app.gui.theme import theme
-from app.gui.widgets import tell
+from app.gui.widgets import recent, tell
 from app.settings import Settings
 
 
@@ -28,6 +28,7 @@ class Application:
         self._told: set[str] = set()
         QApplication.setWindowIcon(QIcon(str(files("resources") / "icon.svg")))
         theme.apply(self._remembered.preferences.theme)
+        recent.folder = Path(self._remembered.preferences.folder)
 
     def new_window(self, path: Path | None = None) -> MainWindow:
         window = MainWindow(self._remembered)

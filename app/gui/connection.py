@@ -18,8 +18,8 @@ class Connection(QObject):
     refused = pyqtSignal(str)
     answered = pyqtSignal()
 
-    def __init__(self, settings: Settings, parent: QObject) -> None:
-        super().__init__(parent)
+    def __init__(self, settings: Settings) -> None:
+        super().__init__()
         self.engine: Engine | None = None
         self.replaying = False
         self._idle = Snapshot(settings)

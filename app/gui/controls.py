@@ -8,17 +8,17 @@ from PyQt6.QtWidgets import QSizePolicy, QToolBar, QToolButton, QWidget
 
 from app.engine import Engine, Snapshot
 from app.gui.connection import Connection
+from app.gui.theme import Tone
 from app.gui.widgets import Label, action, action_button, ask_save_path, restyle, row, tooltip
 
 _STEPS = ("Connect", "Sweep", "Apply fit", "Measure noise", "Close the loop", "Record")
-_HINTS = (
-    "Connect to a lock-in or the simulator to begin, or open a file to review it (Ctrl+O).",
-    "Next, find the resonance: sweep the drive across it.",
-    "If the fit follows the points, apply it.",
-    "Next, measure the noise. Tracking begins once it is known.",
-    "The resonance is being tracked. Close the loop to keep the drive on it.",
-    "",
-)
+_HINTS = {
+    0: "Connect to a lock-in or the simulator to begin, or open a file to review it (Ctrl+O).",
+    1: "Next, find the resonance: on the Sweep tab, type a range round it and press Sweep.",
+    2: "If the fit follows the points, apply it.",
+    3: "Next, measure the noise. Tracking begins once it is known.",
+    4: "The loop is open, so the drive stays where it is. Close it to follow the resonance.",
+}
 _OUTPUT_HINT = "The output is off. Check the drive and its limits on the Drive tab, then press Output on."
 
 
@@ -30,7 +30,7 @@ class Controls(QObject):
     apply_requested = pyqtSignal()
 
     def __init__(self, window: QWidget, connection: Connection) -> None:
-        super().__init__(window)
+        super().__init__()
         self.hint = ""
         self._window, self._connection, self._law = window, connection, "pi"
         send = connection.send
@@ -48,7 +48,7 @@ class Controls(QObject):
             "Ctrl+D",
             "Land one particle on the simulated device.",
         )
-        self.connect = action(
+        self.connect_step = action(
             window,
             "Connect",
             self.connect_requested.emit,
@@ -56,7 +56,11 @@ class Controls(QObject):
             "Choose an instrument. Connecting changes nothing on it.",
         )
         self.sweep = action(
-            window, "Sweep", self.sweep_requested.emit, "F7", "Go to the sweep, which finds the resonance."
+            window,
+            "Sweep",
+            self.sweep_requested.emit,
+            "F7",
+            "Show the sweep, which finds the resonance. Press again to run it.",
         )
         self.apply = action(
             window,
@@ -103,7 +107,7 @@ class Controls(QObject):
             "Switch the signal output off at once.",
         )
         self.output_off.setShortcutContext(Qt.ShortcutContext.ApplicationShortcut)
-        self.steps = (self.connect, self.sweep, self.apply, self.noise, self.loop, self.record)
+        self.steps = (self.connect_step, self.sweep, self.apply, self.noise, self.loop, self.record)
         self.output_state = Label(wrap=False)
         self._buttons: dict[QAction, QToolButton] = {}
         self.bars = self._step_bar(), self._output_bar()
@@ -128,17 +132,14 @@ class Controls(QObject):
             self.drop: snapshot.running,
             self.sweep: steerable,
             self.apply: steerable and has_fit,
-            self.noise: calibrated and snapshot.phase == "streaming",
+            self.noise: steerable and calibrated and snapshot.phase == "streaming",
             self.loop: steerable and (calibrated or closed),
-            self.record: connected,
+            self.record: steerable,
             self.output_off: steerable,
         }
         for command, allowed in enabled.items():
             command.setEnabled(allowed)
-        self.output_state.say(
-            "Output is on" if steerable and output_on else "Output is off" * steerable,
-            "good" if output_on else "warning",
-        )
+        self.output_state.say(*_output_state(snapshot) if steerable else ("",))
         done = [
             connected,
             calibrated or has_fit,
@@ -147,20 +148,20 @@ class Controls(QObject):
             closed,
             snapshot.recording is not None,
         ]
-        step = self._mark_steps([connected and is_done for is_done in done])
-        if self._connection.replaying or step is None:
+        step = self._mark_steps([steerable and is_done for is_done in done])
+        if self._connection.replaying or snapshot.phase in ("compiling", "reconnecting"):
             self.hint = ""
         elif connected and not output_on:
             self.hint = _OUTPUT_HINT
         elif step > _STEPS.index("Apply fit") and not snapshot.running:
             self.hint = "Stopped. Press Start to go on." if snapshot.samples else "Press Start to begin."
         else:
-            self.hint = _HINTS[step]
+            self.hint = _HINTS.get(step, "")
 
-    def _mark_steps(self, done: list[bool]) -> int | None:
+    def _mark_steps(self, done: list[bool]) -> int:
         """Tick the steps that are done, and pick out and return the next."""
-        upcoming = None if all(done) else done.index(False)
-        finished = {self.connect: "✓ Connected", self.loop: "✓ Loop closed", self.record: "● Recording"}
+        upcoming = [*done, False].index(False)
+        finished = {self.connect_step: "✓ Connected", self.loop: "✓ Loop closed", self.record: "● Recording"}
         for number, (step, name) in enumerate(zip(self.steps, _STEPS, strict=True)):
             step.setIconText(finished.get(step, f"✓ {name}") if done[number] else f"{number + 1}  {name}")
             restyle(self._buttons[step], "accent" if number == upcoming else "text")
@@ -169,7 +170,7 @@ class Controls(QObject):
     def _step_bar(self) -> QToolBar:
         bar = _bar("steps")
         for command in (self.start, *self.steps, self.drop):
-            if command in (self.connect, self.drop):
+            if command in (self.connect_step, self.drop):
                 bar.addSeparator()
             bar.addAction(command)
             button = bar.widgetForAction(command)
@@ -207,6 +208,12 @@ class Controls(QObject):
             self._window, "Record to", f"run-{datetime.now():%Y%m%d-%H%M%S}.h5", "Recording (*.h5)"
         ):
             self._connection.send(lambda engine: engine.record(path, overwrite=True))
+
+
+def _output_state(snapshot: Snapshot) -> tuple[str, Tone]:
+    if snapshot.instrument is None or snapshot.phase in ("connecting", "reconnecting"):
+        return "Output unknown", "danger"
+    return ("Output is on", "good") if snapshot.instrument.output_on else ("Output is off", "warning")
 
 
 def _bar(name: str) -> QToolBar:

@@ -1,11 +1,11 @@
 """The events on show, with their masses and the user's exclusions. Every view reads this one list."""
 
 import bisect
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
-from PyQt6.QtCore import QAbstractTableModel, QModelIndex, QObject, Qt
+from PyQt6.QtCore import QAbstractTableModel, QModelIndex, Qt
 from PyQt6.QtGui import QFont
 
 from akfcore.mass import FLAGS, Device, Particle, format_mass, weigh_all
@@ -24,18 +24,19 @@ _WEIGHED_AT_ONCE = 100  # a few milliseconds, so that a new device does not cost
 class EventList(QAbstractTableModel):
     """`particles` and `times_s` are in the order of the events' ids. `revision` rises with each change."""
 
-    def __init__(self, parent: QObject | None = None) -> None:
-        super().__init__(parent)
+    def __init__(self) -> None:
+        super().__init__()
         self.device = Device()
         self.revision = 0
-        self.clear(1)
+        self.reset(1)
 
-    def clear(self, modes: int) -> None:
+    def reset(self, modes: int, events: Iterable[Event] = ()) -> None:
         self.beginResetModel()
-        self.particles: list[Particle] = []
-        self.times_s = np.empty(0)
+        events = sorted(events, key=lambda event: event.id)
+        self.particles = [Particle(event, flags=event.flags) for event in events]
+        self.times_s = np.array([event.time_s for event in events], np.float64)
         self.excluded: set[int] = set()
-        self._unweighed: dict[int, None] = {}
+        self._unweighed = dict.fromkeys(event.id for event in events)
         shifts = [f"Shift {number + 1} (Hz)" for number in range(modes)] if modes > 1 else ["Shift (Hz)"]
         self._headings = ["Event", "Time (s)", *shifts, "Mass", "Position", _FLAGS]
         self.revision += 1

@@ -16,9 +16,10 @@ class EventTable(QTableView):
     def __init__(self, events: EventList) -> None:
         super().__init__()
         self._events = events
-        self._fitted = -1
+        self._fitted: object = None
         self.setModel(events)
         self.setSelectionBehavior(QTableView.SelectionBehavior.SelectRows)
+        self.setVerticalScrollMode(QTableView.ScrollMode.ScrollPerItem)
         self.setShowGrid(False)
         self.setWordWrap(False)
         self.setTabKeyNavigation(False)
@@ -65,17 +66,23 @@ class EventTable(QTableView):
             start = self.currentIndex().row() if self.current else -1 if rows > 0 else count
             self._go_to(min(max(start + rows, 0), count - 1))
 
-    def refresh(self, *, follow: bool) -> None:
-        """Show the latest row if `follow`, and widen any column that it has outgrown."""
-        if self._events.revision == self._fitted or not self._events.particles:
+    def follow(self) -> None:
+        """Scroll to the latest event, unless the user is busy with the table."""
+        if not self._selection.hasSelection() and not self.underMouse():
+            self.scrollToBottom()
+
+    def fit_columns(self) -> None:
+        """Widen the columns that the rows in view have outgrown. Qt's own way reads a thousand rows."""
+        first, last = max(self.rowAt(0), 0), self.rowAt(self.height())
+        rows = range(first, last if last >= 0 else len(self._events.particles))
+        if not self.isVisible() or (rows, self._events.revision) == self._fitted:
             return
-        self._fitted, last = self._events.revision, len(self._events.particles) - 1
-        for column in range(self._events.columnCount() - 1):
-            width = self.fontMetrics().horizontalAdvance(self._events.text(last, column) + "00")
+        self._fitted = rows, self._events.revision
+        for column in range(self._events.columnCount()):
+            longest = max((self._events.text(row, column) for row in rows), key=len, default="")
+            width = self.fontMetrics().horizontalAdvance(f"{longest}00")
             if width > self.columnWidth(column):
                 self.setColumnWidth(column, width)
-        if follow and not self._selection.hasSelection() and not self.underMouse():
-            self.scrollToBottom()
 
     def _go_to(self, row: int) -> None:
         flag = self._selection.SelectionFlag
@@ -87,9 +94,7 @@ class EventTable(QTableView):
             self.setColumnWidth(column, self.fontMetrics().horizontalAdvance(heading + "00"))
 
     def _rows(self) -> list[int]:
-        return sorted(
-            {row for part in self._selection.selection() for row in range(part.top(), part.bottom() + 1)}
-        )
+        return sorted(index.row() for index in self._selection.selectedRows())
 
     def _toggle_exclusion(self) -> None:
         ids = {self._events.particles[row].event.id for row in self._rows()}

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any, Generic, Literal, TypeVar, Union, get_args, get_origin
 
 from pydantic.fields import FieldInfo
-from PyQt6.QtCore import Qt, pyqtSignal
-from PyQt6.QtGui import QWheelEvent
+from PyQt6.QtCore import QEvent, Qt, pyqtSignal
+from PyQt6.QtGui import QFocusEvent, QKeyEvent, QWheelEvent
 from PyQt6.QtWidgets import QCheckBox, QComboBox, QFormLayout, QLineEdit, QWidget
 
 from akfcore.errors import InputError
@@ -25,6 +25,25 @@ class Choice(QComboBox):
     def wheelEvent(self, event: QWheelEvent | None) -> None:
         if event:
             event.ignore()
+
+
+class _Entry(QLineEdit):
+    """Half a number must not reach the instrument because another window came to the front."""
+
+    abandoned = pyqtSignal()
+
+    def focusOutEvent(self, event: QFocusEvent | None) -> None:
+        self.blockSignals(bool(event and event.reason() == Qt.FocusReason.ActiveWindowFocusReason))
+        super().focusOutEvent(event)
+        self.blockSignals(False)
+
+    def event(self, event: QEvent | None) -> bool:
+        if isinstance(event, QKeyEvent) and event.key() == Qt.Key.Key_Escape and self.isModified():
+            event.accept()
+            if event.type() == QEvent.Type.KeyPress:
+                self.abandoned.emit()
+            return True
+        return super().event(event)
 
 
 class ParamsForm(QWidget, Generic[P]):
@@ -78,6 +97,12 @@ class ParamsForm(QWidget, Generic[P]):
             if not (isinstance(editor, QLineEdit) and editor.isModified()):
                 self._show(name)
 
+    def revert(self) -> None:
+        """Drop whatever is being typed, and the last refusal."""
+        self.refusal.say("")
+        for name in self.editors:
+            self._show(name)
+
     def commit(self) -> bool:
         """Take any entry that is still being typed, as a dialog must before it closes. False if refused."""
         return all(self._edited(name) for name in self.editors)
@@ -106,7 +131,8 @@ class ParamsForm(QWidget, Generic[P]):
                 editor.addItem(("yes" if choice else "no") if kind is bool else str(choice), choice)
             editor.activated.connect(lambda: self._edited(name))
         else:
-            editor = QLineEdit()
+            editor = _Entry()
+            editor.abandoned.connect(lambda: self._show(name))
             editor.setPlaceholderText(_extra(field, "blank"))
             editor.setMinimumWidth(editor.fontMetrics().horizontalAdvance("10.000000 MHz"))
             editor.editingFinished.connect(lambda: self._edited(name))
@@ -126,7 +152,7 @@ class ParamsForm(QWidget, Generic[P]):
         elif isinstance(editor, QComboBox):
             editor.setCurrentIndex([editor.itemData(row) for row in range(editor.count())].index(value))
         else:
-            editor.setText(_text(value, _extra(self._fields[name], "unit")))
+            editor.setText(_text(value, _unit(self._fields[name])))
             editor.setCursorPosition(0)
 
     def _entry(self, name: str) -> Any:
@@ -135,7 +161,7 @@ class ParamsForm(QWidget, Generic[P]):
             return editor.isChecked()
         if isinstance(editor, QComboBox):
             return editor.currentData()
-        text, unit = editor.text().strip(), _extra(field, "unit")
+        text, unit = editor.text().strip(), _unit(field)
         # The text is rounded, so an untouched one must not replace the exact value.
         if text == _text(getattr(self.value, name), unit):
             return getattr(self.value, name)
@@ -167,6 +193,11 @@ class ParamsForm(QWidget, Generic[P]):
 
 def _extra(field: FieldInfo, key: str) -> str:
     return str(field.json_schema_extra.get(key, "")) if isinstance(field.json_schema_extra, dict) else ""
+
+
+def _unit(field: FieldInfo) -> str:
+    """After a number, 1/Hz reads better as /Hz."""
+    return _extra(field, "unit").replace("1/", "/")
 
 
 def _kind(field: FieldInfo) -> tuple[Any, bool]:

@@ -39,11 +39,11 @@ class FrequencyPlot(Plot):
             self.truth: trace.true_hz,
             self.estimate: trace.estimate_hz,
         }
-        shown = []
+        shown, tracked = [], scaling_points(trace, mode)
         for curve, frequency_hz in curves.items():
             values = (frequency_hz[mode] - origin_hz) * per_hz
             curve.setData(time_s, values)
-            shown += [values] if curve.isVisible() else []
+            shown += [values[tracked]] if curve.isVisible() else []
         low, high = fit_y(self, *extent(*shown), self._headroom)
         estimate = (trace.estimate_hz[mode] - origin_hz) * per_hz
         half = _SIGMAS_IN_95 * per_hz * trace.sigma_hz[mode]
@@ -60,6 +60,12 @@ class FrequencyPlot(Plot):
             time_s = time_s[np.minimum(starts + step // 2, len(time_s) - 1)]
             low, high = np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts)
         self.confidence.set_data(time_s, low, high)
+
+
+def scaling_points(trace: Trace, mode: int) -> NDArray[np.bool_]:
+    """The points that were tracked, unless most and the latest were not. A sweep would swamp them."""
+    tracked = np.isfinite(trace.estimate_hz[mode])
+    return tracked if tracked[-1:].all() or tracked.mean() > 0.5 else np.ones_like(tracked)
 
 
 def extent(*curves: NDArray[np.float64]) -> tuple[float, float]:

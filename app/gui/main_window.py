@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
 
-from PyQt6.QtCore import QByteArray, Qt, QTimer, pyqtSignal
+from PyQt6.QtCore import Qt, QTimer, pyqtSignal
 from PyQt6.QtGui import QCloseEvent
-from PyQt6.QtWidgets import QMainWindow, QTabWidget, QVBoxLayout, QWidget
+from PyQt6.QtWidgets import QMainWindow, QTabWidget
 
 from akfcore.errors import InputError
 from akfcore.mass import Device
@@ -26,19 +26,18 @@ from app.gui.plots import Plot
 from app.gui.remembered import Preferences, Remembered
 from app.gui.results import Results
 from app.gui.review import ReviewPanel
-from app.gui.settings_panel import SettingsPanel
+from app.gui.settings_panel import FILE_PAGES, RIG_PAGES, SettingsPanel
 from app.gui.status import Banner, StatusBar
 from app.gui.sweep_view import SweepView
 from app.gui.tasks import TaskBar
 from app.gui.theme import theme
 from app.gui.trace_view import TraceView
-from app.gui.widgets import ask_open_path, confirm, save_as, scrolled
-from app.settings import Settings, load_settings, save_settings
+from app.gui.widgets import confirm, recent, scrolled, stack
+from app.settings import Settings, load_settings
 from drivers.lockin import LockIn
 
 _FRAME_MS = 25, 200
 _CATCH_UP_MS = 200
-_RIGS = "Rig (*.toml)"
 
 
 class MainWindow(QMainWindow):
@@ -53,9 +52,9 @@ class MainWindow(QMainWindow):
         self._reviewing: Path | None = None
         self._revision = self._logged = 0
         self._cpu_s, self._frame_s = time.thread_time(), 0.0
-        self.connection = Connection(remembered.rig or Settings(), self)
+        self.connection = Connection(remembered.rig or Settings())
         self.controls = Controls(self, self.connection)
-        self.results = Results(self)
+        self.results = Results()
         self.settings, self.review = SettingsPanel(self.connection), ReviewPanel()
         self.sweep, self.allan, self.compare = SweepView(), AllanView(), CompareView()
         self.banner, self.status, self.log = Banner(), StatusBar(), LogPanel()
@@ -82,12 +81,12 @@ class MainWindow(QMainWindow):
     def open(self, path: Path) -> None:
         """Review a recording or a trace, or offer to connect to a rig."""
         if path.suffix.lower() == ".toml":
-            self._load_rig(path)
+            self.ask_to_load_rig(path)
         elif self.connection.engine and not self.connection.replaying:
             self.review_requested.emit(path)
         else:
             self.connection.close()
-            self._show_source(reviewing=path)
+            self._show_source(FILE_PAGES, path)
             self.review.open(path)
 
     def connect_to(self, settings: Settings, *, remember: bool = True) -> None:
@@ -102,15 +101,15 @@ class MainWindow(QMainWindow):
         self._show_source()
         self._keep_rig = remember
         self.connection.send(
-            Engine.start if self.connection.simulated else Engine.connect, self._remember, failed
+            Engine.start if self.connection.simulated else Engine.connect, self._connected, failed
         )
 
     def disconnect_instrument(self) -> None:
         """The events and the trace stay on show."""
         engine = self.connection.engine
+        self.connection.close()
         self._remember()
         self._keep_rig = False
-        self.connection.close()
         self.sweep.set_engine(None)
         if engine:
             self._take_from(engine)
@@ -132,49 +131,41 @@ class MainWindow(QMainWindow):
         else:
             self.warn(reason)
 
-    def ask_to_open(self) -> None:
-        if path := ask_open_path(self, "Open a recording or a trace"):
-            self.open(path)
-
-    def ask_to_load_rig(self) -> None:
-        if path := ask_open_path(self, "Load a rig", f"{_RIGS};;All files (*)"):
-            self._load_rig(path)
-
-    def ask_to_save_rig(self) -> None:
-        save_as(
-            self,
-            "Save the rig",
-            "rig.toml",
-            _RIGS,
-            lambda path: save_settings(self._rig(), path, overwrite=True),
-        )
-
     def ask_to_connect(self, settings: Settings | None = None, error: str = "") -> None:
+        for earlier in self.findChildren(ConnectDialog):
+            earlier.close()
         self.dialog = dialog = ConnectDialog(settings or self.connection.snapshot.settings, self)
         dialog.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
         dialog.show_error(error)
-        dialog.accepted.connect(lambda: self._may_leave("Connect") and self.connect_to(dialog.settings))
+        dialog.accepted.connect(
+            lambda: self.connect_to(dialog.settings) if self.may_leave("Connect") else None
+        )
         dialog.show()
 
-    def ask_to_disconnect(self) -> None:
-        if self._may_leave("Disconnect"):
-            self.disconnect_instrument()
+    def ask_to_load_rig(self, path: Path) -> None:
+        """A rig's file can set a drive, so it takes effect only through the connect dialog."""
+        try:
+            self.ask_to_connect(load_settings(path))
+        except InputError as error:
+            self.warn(str(error))
 
-    def ask_to_clear(self) -> None:
-        if confirm(self, "Forget the events and the trace so far? A recording keeps them.", "Clear"):
-            self.connection.send(Engine.clear)
-
-    def write_note(self) -> None:
-        self.panels.log.show()
-        self.panels.log.raise_()
-        self.log.entry.setFocus()
+    def may_leave(self, deed: str) -> bool:
+        """Ask before something ends a recording, or loses a real device's run."""
+        snapshot = self.connection.snapshot
+        if snapshot.recording:
+            loss = "the run and its recording"
+        elif self.connection.real and (snapshot.running or self.results.events.particles):
+            loss = "the run, which is not being recorded"
+        else:
+            return True
+        return confirm(self, f"This ends {loss}. The instrument's output stays as it is.", deed)
 
     def close_unasked(self) -> None:
         self._asking = False
         self.close()
 
     def closeEvent(self, event: QCloseEvent | None) -> None:
-        if event and self._asking and not self._may_leave("Quit"):
+        if event and self._asking and not self.may_leave("Quit"):
             event.ignore()
             return
         self.closing.emit()
@@ -230,7 +221,7 @@ class MainWindow(QMainWindow):
         self._revision, changes = engine.events.changes(self._revision)
         self.results.draw_frame(changes)
 
-    def _show_source(self, *, reviewing: Path | None = None) -> None:
+    def _show_source(self, pages: Sequence[str] = RIG_PAGES, reviewing: Path | None = None) -> None:
         engine, settings = self.connection.engine, self.connection.snapshot.settings
         self._reviewing, self._revision, self._logged = reviewing, 0, 0
         self.review.task.cancel()
@@ -240,7 +231,7 @@ class MainWindow(QMainWindow):
         self.results.set_device(Device() if reviewing else settings.device)
         self.sweep.set_engine(None if self.connection.replaying else engine)
         self.allan.set_engine(engine)
-        self.settings.show_file(bool(reviewing))
+        self.settings.show_pages(pages)
         self.views.setCurrentWidget(self.results.trace)
         if reviewing:
             self.setWindowTitle(f"{reviewing.name} – NEMScope")
@@ -258,25 +249,27 @@ class MainWindow(QMainWindow):
     def _replay(self, lockin: LockIn, settings: Settings, log_noise: Sequence[LogNoise]) -> None:
         engine = Engine(settings.replace(device=self.results.events.device), lockin, log_noise=log_noise)
         self.connection.open(engine, replaying=True)
-        self._show_source()
-        self.connection.send(Engine.start)
+        self._show_source(("Detector", "Mass") if log_noise else ("Detector", "Filter", "Mass"))
+        self.connection.send(Engine.start, self._connected)
 
-    def _load_rig(self, path: Path) -> None:
-        try:
-            self.ask_to_connect(load_settings(path))
-        except InputError as error:
-            self.warn(str(error))
-
-    def _rig(self) -> Settings:
-        settings = self.review.review.settings if self.review.review else self.connection.snapshot.settings
-        return settings.replace(device=self.results.events.device)
+    def _connected(self) -> None:
+        snapshot = self.connection.snapshot
+        if snapshot.instrument:
+            response_s = max(mode.tau_s for mode in snapshot.settings.modes)
+            self.results.trace.show_at_least(max(15 * response_s, 500 / snapshot.instrument.sample_rate_hz))
+        self._remember()
 
     def _device_edited(self, device: Device) -> None:
         if not self._reviewing:
             self.connection.change(lambda settings: settings.replace(device=device))
 
     def _go_to_sweep(self) -> None:
-        self.views.setCurrentWidget(self.sweep)
+        """The first press shows the range, since a sweep moves the drive. The second sweeps."""
+        if self.views.currentWidget() is self.sweep:
+            self.sweep.sweep.trigger()
+        else:
+            self.views.setCurrentWidget(self.sweep)
+            self.sweep.form.editors["start_hz"].setFocus()
 
     def _fit_applied(self, mode: int) -> None:
         """On to the next mode that needs a sweep, or back to the trace."""
@@ -289,19 +282,13 @@ class MainWindow(QMainWindow):
             self.views.setCurrentWidget(self.results.trace)
         self._remember()
 
-    def _may_leave(self, deed: str) -> bool:
-        snapshot = self.connection.snapshot
-        if not (snapshot.recording or (self.connection.real and snapshot.running)):
-            return True
-        ending = "the run and its recording" if snapshot.recording else "the run, which has not been recorded"
-        return confirm(self, f"This ends {ending}. The instrument's output stays as it is.", deed)
-
     def _remember(self) -> None:
         preferences = Preferences(
             theme=theme.name,
             unit="ppm" if self.results.trace.unit.currentText() == "ppm" else "Hz",
+            folder=str(recent.folder),
             geometry=self.saveGeometry().data().hex(),
-            layout=self.panels.save(),
+            layout=self.saveState().data().hex(),
         )
         try:
             self._remembered.save_preferences(preferences)
@@ -321,30 +308,12 @@ class MainWindow(QMainWindow):
         for title, view in views.items():
             self.views.addTab(view, title)
         self.settings.add_pages(file=scrolled(self.review), device=results.device_page)
-        centre = QWidget()
-        column = QVBoxLayout(centre)
-        column.setContentsMargins(0, 0, 0, 0)
-        column.setSpacing(2)
-        column.addWidget(self.banner)
-        column.addWidget(self.views, 1)
-        self.setCentralWidget(centre)
+        self.setCentralWidget(stack(self.banner, self.views, stretch=self.views))
         self.setStatusBar(self.status)
         for bar in self.controls.bars:
             self.addToolBar(bar)
-        if not self.restoreGeometry(QByteArray(bytes.fromhex(preferences.geometry))) and (
-            screen := self.screen()
-        ):
-            room = screen.availableGeometry()
-            self.resize(min(1600, room.width()), min(900, room.height() - 40))
-        self.panels = Panels(
-            self,
-            settings=self.settings,
-            spectrum=results.spectrum,
-            close_up=results.close_up,
-            events=results.table,
-            log=self.log,
-        )
-        self.panels.restore(preferences.layout)
+        self.panels = Panels(self, self.settings, results.spectrum, results.close_up, results.table, self.log)
+        self.panels.restore(preferences.geometry, preferences.layout)
         results.trace.unit.setCurrentText(preferences.unit)
         build_menus(self)
 

@@ -9,12 +9,16 @@ from PyQt6.QtGui import QAction
 from PyQt6.QtWidgets import QMenu, QMessageBox
 
 from akfcore.mode import MAX_MODES
+from app.engine import Engine
 from app.gui.plots import ask_to_export
 from app.gui.theme import theme
-from app.gui.widgets import action
+from app.gui.widgets import action, ask_open_path, confirm, save_as
+from app.settings import save_settings
 
 if TYPE_CHECKING:
     from app.gui.main_window import MainWindow
+
+_RIGS = "Rig (*.toml)"
 
 
 def build_menus(window: "MainWindow") -> None:
@@ -35,10 +39,10 @@ def build_menus(window: "MainWindow") -> None:
 
     menus: dict[str, list[QAction | None]] = {
         "&File": [
-            item("Open a recording or a trace…", window.ask_to_open, "Ctrl+O"),
+            item("Open a recording or a trace…", partial(_open, window), "Ctrl+O"),
             None,
-            item("Load a rig…", window.ask_to_load_rig, "Ctrl+Shift+O"),
-            item("Save the rig…", window.ask_to_save_rig, "Ctrl+S"),
+            item("Load a rig…", partial(_load_rig, window), "Ctrl+Shift+O"),
+            item("Save the rig…", partial(_save_rig, window), "Ctrl+S"),
             None,
             export("Export the events as CSV…", spectrum.export_events, "Ctrl+Shift+E"),
             export("Export the spectrum as CSV…", spectrum.export_spectrum),
@@ -53,9 +57,9 @@ def build_menus(window: "MainWindow") -> None:
             None,
             controls.start,
             controls.drop,
-            item("Write a note", window.write_note, "Ctrl+N"),
-            item("Clear the events and the trace…", window.ask_to_clear),
-            item("Disconnect", window.ask_to_disconnect),
+            item("Write a note", partial(_write_note, window), "Ctrl+N"),
+            item("Clear the events and the trace…", partial(_clear, window)),
+            item("Disconnect", partial(_disconnect, window)),
             None,
             controls.output_on,
             controls.output_off,
@@ -79,10 +83,45 @@ def build_menus(window: "MainWindow") -> None:
     for title, entries in menus.items():
         menu = QMenu(title, bar)
         for entry in entries:
-            menu.addSeparator() if entry is None else menu.addAction(entry)
+            if entry is None:
+                menu.addSeparator()
+            else:
+                menu.addAction(entry)
         bar.addMenu(menu)
     for index in range(MAX_MODES):
         window.addAction(item(f"Mode {index + 1}", partial(window.show_mode, index), f"Ctrl+{index + 1}"))
+
+
+def _open(window: "MainWindow") -> None:
+    if path := ask_open_path(window, "Open a recording or a trace"):
+        window.open(path)
+
+
+def _load_rig(window: "MainWindow") -> None:
+    if path := ask_open_path(window, "Load a rig", f"{_RIGS};;All files (*)"):
+        window.ask_to_load_rig(path)
+
+
+def _save_rig(window: "MainWindow") -> None:
+    source = window.review.review or window.connection.snapshot
+    rig = source.settings.replace(device=window.results.events.device)
+    save_as(window, "Save the rig", "rig.toml", _RIGS, partial(save_settings, rig, overwrite=True))
+
+
+def _write_note(window: "MainWindow") -> None:
+    window.panels.log.show()
+    window.panels.log.raise_()
+    window.log.entry.setFocus()
+
+
+def _clear(window: "MainWindow") -> None:
+    if confirm(window, "Forget the events and the trace so far? A recording keeps them.", "Clear"):
+        window.connection.send(Engine.clear)
+
+
+def _disconnect(window: "MainWindow") -> None:
+    if window.may_leave("Disconnect"):
+        window.disconnect_instrument()
 
 
 def _about(window: "MainWindow") -> None:

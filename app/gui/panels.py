@@ -1,17 +1,16 @@
 """The frame of the main window: views in the middle, and movable panels round them."""
 
-from PyQt6.QtCore import QByteArray, Qt
+from PyQt6.QtCore import QSize, Qt
 from PyQt6.QtWidgets import QDockWidget, QMainWindow, QTabWidget, QWidget
 
 _Area = Qt.DockWidgetArea
-_LAYOUT_VERSION = 1
+_SIZE = QSize(1600, 900)
 
 
 class Panels:
     def __init__(
         self,
         window: QMainWindow,
-        *,
         settings: QWidget,
         spectrum: QWidget,
         close_up: QWidget,
@@ -28,7 +27,6 @@ class Panels:
         self.events = self._dock("Events", events)
         self.log = self._dock("Log and notes", log)
         self.all = self.settings, self.spectrum, self.close_up, self.events, self.log
-        self.reset()
 
     def reset(self) -> None:
         """The first layout, in proportion to the window."""
@@ -55,11 +53,16 @@ class Panels:
         )
         window.resizeDocks([self.events], [round(0.22 * height)], Qt.Orientation.Vertical)
 
-    def save(self) -> str:
-        return self._window.saveState(_LAYOUT_VERSION).data().hex()
-
-    def restore(self, layout: str) -> None:
-        self._window.restoreState(QByteArray(bytes.fromhex(layout)), _LAYOUT_VERSION)
+    def restore(self, geometry: str, layout: str) -> None:
+        """Take up what Qt saved, in hexadecimal. With nothing saved, suit the screen."""
+        window = self._window
+        if not window.restoreGeometry(bytes.fromhex(geometry)) and (screen := window.screen()):
+            room = screen.availableSize()
+            window.resize(_SIZE.boundedTo(room).expandedTo(window.minimumSizeHint()))
+            if window.size() != _SIZE:
+                window.setWindowState(Qt.WindowState.WindowMaximized)
+        self.reset()
+        window.restoreState(bytes.fromhex(layout))
 
     def _dock(self, title: str, widget: QWidget) -> QDockWidget:
         dock = QDockWidget(title, self._window)

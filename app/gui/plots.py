@@ -40,10 +40,22 @@ class Band(pg.FillBetweenItem):
 class _Axis(pg.AxisItem):
     def tickStrings(self, values: list[float], scale: float, spacing: float) -> list[str]:
         """pyqtgraph keeps six figures, which makes all ticks alike in a close view of a long run."""
-        if self.logMode or not 1e-6 < spacing * scale < 1e5:
+        if self.logMode:
+            return self._log_strings(values)
+        if not 1e-6 < spacing * scale < 1e5:
             return super().tickStrings(values, scale, spacing)
         decimals = max(0, math.ceil(-math.log10(spacing * scale) - 1e-9))
         return [f"{value * scale:z.{decimals}f}" for value in values]
+
+    def _log_strings(self, values: list[float]) -> list[str]:
+        """Label the decades, and other ticks only where there is room."""
+        decades = abs(self.range[1] - self.range[0])
+        labelled = (1,) if decades > 2 else (1, 2, 5) if decades > 0.7 else range(10)
+        texts = super().tickStrings(values, 1.0, 1.0)
+        return [
+            text * (round(10 ** ((value + 1e-9) % 1)) in labelled)
+            for value, text in zip(values, texts, strict=True)
+        ]
 
 
 class Plot(pg.PlotWidget):
@@ -77,7 +89,9 @@ class Plot(pg.PlotWidget):
         self.readout.setAttribute(Qt.WidgetAttribute.WA_TransparentForMouseEvents)
         self._crosshair = [self.line("muted", angle=angle) for angle in (90, 0)]
         self._show_crosshair(False)
+        self._pointer = QPointF()
         self.scene().sigMouseMoved.connect(self._point_at)
+        self.plotItem.vb.sigTransformChanged.connect(self._follow_view)
         self.setMinimumSize(160, 70)
         theme.changed.connect(self._repaint)
         self._repaint()
@@ -109,7 +123,14 @@ class Plot(pg.PlotWidget):
         item = pg.PlotDataItem(
             name=name and html.escape(name), pen=None, symbol=symbol, symbolSize=size, symbolPen=None
         )
-        return self.add(item, lambda: item.setSymbolBrush(theme.colour(role)))
+
+        def paint() -> None:
+            item.setSymbolBrush(theme.colour(role))
+            # The legend draws this, which pyqtgraph styles only once there are data.
+            item.scatter.setBrush(theme.colour(role))
+            item.scatter.setPen(None)
+
+        return self.add(item, paint)
 
     def band(self, role: Role, alpha: float = 0.25) -> Band:
         band = Band()
@@ -158,8 +179,13 @@ class Plot(pg.PlotWidget):
         for part in (*self._crosshair, self.readout):
             part.setVisible(shown)
 
+    def _follow_view(self) -> None:
+        """The data move under a pointer that rests."""
+        if not self.readout.isHidden():
+            self._point_at(self._pointer)
+
     def _point_at(self, position: QPointF) -> None:
-        box = self.plotItem.vb
+        box, self._pointer = self.plotItem.vb, position
         area = box.sceneBoundingRect()
         self._show_crosshair(area.contains(position))
         point = box.mapSceneToView(position)

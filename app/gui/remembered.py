@@ -24,6 +24,7 @@ class Preferences(Params):
     format_version: Literal[1] = 1
     theme: Literal["dark", "light"] = "dark"
     unit: Literal["Hz", "ppm"] = "Hz"
+    folder: str = ""
     geometry: str = Field("", pattern=_HEX)
     layout: str = Field("", pattern=_HEX)
 
@@ -48,6 +49,8 @@ class Remembered:
 
     def save_rig(self, rig: Settings) -> None:
         """Keep a rig, less whatever would drive a real device: another day it may be another device."""
+        if rig.instrument.driver == "simulator" and self.rig and self.rig.instrument.driver != "simulator":
+            return  # a practice run must not cost a real rig its limits
         if rig.instrument.driver != "simulator":
             rig = rig.with_loop(law="off").replace(
                 instrument=rig.instrument.replace(switch_output_on=False),

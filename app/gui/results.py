@@ -1,6 +1,7 @@
 """The views of a run's results. A live engine and a file under review feed the same ones."""
 
-from collections.abc import Mapping
+import time
+from collections.abc import Mapping, Sequence
 
 from PyQt6.QtCore import QObject, pyqtSignal
 from PyQt6.QtWidgets import QPushButton
@@ -17,16 +18,18 @@ from app.gui.spectrum import SpectrumView
 from app.gui.trace_view import TraceView
 from app.gui.widgets import page, scrolled
 
+_PARTICLES_PER_S = 5000
+
 
 class Results(QObject):
     """Joins the trace, the table, the close-up and the spectrum round one list of events."""
 
     device_edited = pyqtSignal(object)
 
-    def __init__(self, parent: QObject) -> None:
-        super().__init__(parent)
+    def __init__(self) -> None:
+        super().__init__()
         self.history = History(1)
-        self.events = EventList(self)
+        self.events = EventList()
         self.trace = TraceView(self.events)
         self.table = EventTable(self.events)
         self.close_up = CloseUp(self.table)
@@ -34,7 +37,7 @@ class Results(QObject):
         self.device_form = ParamsForm(Device())
         calibrate = QPushButton("Calibrate on a known species…")
         self.device_page = scrolled(page(self.device_form, calibrate))
-        self._in_spectrum = -1
+        self._in_spectrum, self._spectrum_due_s = -1, 0.0
         self._file_device = Device()
 
         self.trace.picked.connect(self.table.pick)
@@ -51,9 +54,9 @@ class Results(QObject):
         """The mode on show."""
         return max(self.trace.mode.currentIndex(), 0)
 
-    def show_source(self, history: History, modes: int, *, live: bool) -> None:
-        self.history = history
-        self.events.clear(modes)
+    def show_source(self, history: History, modes: int, events: Sequence[Event] = (), *, live: bool) -> None:
+        self.history, self._spectrum_due_s = history, 0.0
+        self.events.reset(modes, events)
         self.trace.show_history(history, modes, live=live)
         self._picked()
 
@@ -66,9 +69,8 @@ class Results(QObject):
         if not again or review.settings.device != self._file_device:
             self.set_device(review.settings.device)
         self._file_device = review.settings.device
-        self.show_source(review.history, len(review.settings.modes), live=False)
+        self.show_source(review.history, len(review.settings.modes), review.events, live=False)
         self.trace.threshold, self.trace.setpoint_deg = review.threshold, review.settings.loop.setpoint_deg
-        events.update({event.id: event for event in review.events})
         # The ids are new, so an event is known again by its onset.
         same = [
             event.id
@@ -88,20 +90,29 @@ class Results(QObject):
     def draw_frame(self, changes: Mapping[int, Event | None]) -> None:
         """What must keep up with the run."""
         self.events.update(changes)
-        self.table.refresh(follow=self.trace.following)
+        if changes and self.trace.following:
+            self.table.follow()
         self.trace.refresh()
 
     def catch_up(self) -> None:
         """What need be drawn only a few times a second."""
         self._draw_close_up()
+        self.table.fit_columns()
         self.trace.show_reading(self.mode)
-        if self.events.weighed and self.events.revision != self._in_spectrum:
-            self._in_spectrum = self.events.revision
-            self.spectrum.set_particles(list(self.events.particles), self.events.excluded)
+        events, now_s = self.events, time.monotonic()
+        due = now_s >= self._spectrum_due_s or events.excluded != self.spectrum.selection.excluded
+        if due and events.weighed and events.revision != self._in_spectrum:
+            # A spectrum costs time in proportion to its particles, so a large one is renewed less often.
+            self._in_spectrum, self._spectrum_due_s = (
+                events.revision,
+                now_s + max(len(events.particles) / _PARTICLES_PER_S, 0.35),
+            )
+            self.spectrum.set_particles(list(events.particles), events.excluded)
 
     def settle(self) -> None:
         """Bring every mass up to date, as an export needs."""
         self.events.weigh()
+        self._spectrum_due_s = 0.0
         self.catch_up()
 
     def _edit_device(self, device: Device) -> None:
@@ -110,8 +121,8 @@ class Results(QObject):
 
     def _picked(self) -> None:
         particle = self.table.current
-        self.trace.mark(particle and particle.event.time_s, reveal=True)
-        self.spectrum.select(particle and particle.event.id)
+        self.trace.mark(particle.event.time_s if particle else None, reveal=True)
+        self.spectrum.select(particle.event.id if particle else None)
         self._draw_close_up()
 
     def _draw_close_up(self) -> None:

@@ -1,6 +1,6 @@
 """Live tuning: a form for each part of the settings, which takes effect as it is edited."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from PyQt6.QtWidgets import QTabWidget, QWidget
@@ -25,6 +25,8 @@ _LANDING_FIELDS = [
     "position_min",
     "position_max",
 ]
+RIG_PAGES = "Drive", "Filter", "Detector", "Mass", "Rig"
+FILE_PAGES = "File", "Mass"
 _Path = tuple[str, ...]
 
 
@@ -35,7 +37,7 @@ class SettingsPanel(QTabWidget):
         super().__init__()
         self._connection = connection
         self._mode = 0
-        self._shown: tuple[Settings, int] | None = None
+        self._shown: Settings | None = None
         self._paths: dict[ParamsForm[Any], _Path] = {}
         self.drive = self._form(("modes",), _DRIVE_FIELDS)
         self.loop = self._form(("loop",))
@@ -66,22 +68,28 @@ class SettingsPanel(QTabWidget):
             self.addTab(scrolled(forms), title)
 
     def add_pages(self, *, file: QWidget, device: QWidget) -> None:
-        self._file, self._device = file, device
         self.insertTab(0, file, "File")
         self.insertTab(self.count() - 1, device, "Mass")
 
-    def show_file(self, reviewing: bool) -> None:
-        """A file's settings take the place of the rig's. The device serves both."""
-        for index in range(self.count()):
-            shown = self.widget(index)
-            self.setTabVisible(index, shown is self._device or (shown is self._file) == reviewing)
-        self.setCurrentIndex(0 if reviewing else 1)
+    def show_pages(self, titles: Sequence[str]) -> None:
+        """Offer only these pages, and turn to the first."""
+        indices = {self.tabText(index): index for index in range(self.count())}
+        for title, index in indices.items():
+            self.setTabVisible(index, title in titles)
+        self.setCurrentIndex(indices[titles[0]])
+        for form in self._paths:
+            form.revert()
 
     def refresh(self, snapshot: Snapshot, mode: int) -> None:
         settings, state = snapshot.settings, snapshot.instrument
-        self._mode = mode = min(mode, len(settings.modes) - 1)
-        if self._shown is None or self._shown[0] is not settings or self._shown[1] != mode:
-            self._shown = settings, mode
+        mode = min(mode, len(settings.modes) - 1)
+        if mode != self._mode:
+            # What was typed for one mode must not go to another.
+            for form in self._paths:
+                form.revert()
+            self._mode, self._shown = mode, None
+        if settings is not self._shown:
+            self._shown = settings
             for form, path in self._paths.items():
                 form.set_value(self._part(settings, path))
             for choice in self.mode_choices:

@@ -58,9 +58,9 @@ class Banner(QFrame):
         self._first_compilation &= snapshot.phase != "streaming"
         compiling = snapshot.phase == "compiling" and self._first_compilation
         activity = _COMPILING if compiling else _ACTIVITIES.get(snapshot.phase)
-        # Until the run starts, the engine's warnings are only the steps that are still to come.
-        warnings = snapshot.warnings if snapshot.running or not hint else ()
-        lines = list(dict.fromkeys(filter(None, (error, *self._notices, activity, *warnings)))) or [hint]
+        # The hint says these better: they are only the steps that are still to come.
+        warnings = [text for text in snapshot.warnings if not (hint and "so nothing is tracked" in text)]
+        lines = list(dict.fromkeys(filter(None, (error, *self._notices, *warnings, activity or hint))))
         more = [f"The log has {len(lines) - _MOST_LINES} more."] * (len(lines) > _MOST_LINES)
         self.text.setText("\n".join(lines[:_MOST_LINES] + more))
         restyle(self, "danger" if error else "warning" if self._notices or warnings else "accent")
@@ -69,7 +69,7 @@ class Banner(QFrame):
         self.progress.setValue(round(100 * (snapshot.progress or 0)))
         self.cancel.setVisible(snapshot.progress is not None)
         self.dismiss.setVisible(bool(error or self._notices))
-        self.setVisible(any(lines))
+        self.setVisible(bool(lines))
 
 
 class StatusBar(QStatusBar):

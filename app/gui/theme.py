@@ -70,6 +70,16 @@ QHeaderView::section {{
 QTableView, QPlainTextEdit, QScrollArea {{ border: none; }}
 QDockWidget {{ color: {muted}; }}
 QDockWidget::title {{ background: {window}; padding: 4px 6px; }}
+QDialogButtonBox {{ dialogbuttonbox-buttons-have-icons: 0; }}
+QFileDialog QToolButton {{ background: {faint}; border-radius: 3px; padding: 3px; }}
+QScrollBar {{ background: {window}; }}
+QScrollBar:vertical {{ width: 11px; }}
+QScrollBar:horizontal {{ height: 11px; }}
+QScrollBar::handle {{ background: {faint}; border-radius: 3px; margin: 2px; }}
+QScrollBar::handle:vertical {{ min-height: 24px; }}
+QScrollBar::handle:horizontal {{ min-width: 24px; }}
+QScrollBar::add-line, QScrollBar::sub-line {{ width: 0; height: 0; }}
+QScrollBar::add-page, QScrollBar::sub-page {{ background: none; }}
 QStatusBar::item {{ border: none; }}
 QStatusBar QLabel {{ padding: 0 7px; }}
 QToolTip {{ background: {button}; color: {text}; border: 1px solid {border}; padding: 4px; }}

@@ -11,7 +11,7 @@ from PyQt6.QtWidgets import QScrollBar, QVBoxLayout, QWidget
 from app.engine import History
 from app.gui.event_list import EventList
 from app.gui.forms import Choice
-from app.gui.frequency_plot import FrequencyPlot, extent, fit_y
+from app.gui.frequency_plot import FrequencyPlot, extent, fit_y, scaling_points
 from app.gui.plots import Plot
 from app.gui.quantity import format_measured, format_quantity
 from app.gui.side_panel import ModeChoice
@@ -67,10 +67,10 @@ class TraceView(QWidget):
             plot.hideButtons()
             plot.disableAutoRange()
             plot.getAxis("left").setWidth(self.fontMetrics().horizontalAdvance("-000.00") + 24)
-            plot.getAxis("bottom").setStyle(showValues=plot is self.phase)
-            plot.getAxis("bottom").showLabel(plot is self.phase)
             plot.getViewBox().sigRangeChangedManually.connect(lambda _, plot=plot: self._moved(plot))
             plot.view_reset.connect(self.reset_view)
+        for low in (self.detector, self.phase):
+            low.getAxis("left").setTickDensity(0.6)
         self.frequency.scene().sigMouseClicked.connect(self._clicked)
 
         self.mode = ModeChoice()
@@ -106,6 +106,7 @@ class TraceView(QWidget):
         for plot, share in zip(self.plots, (11, 3, 5), strict=True):
             column.addWidget(plot, share)
         column.addWidget(self.scroll_bar)
+        self._show_phase(True)
         self.set_span(self.span_s)
         self.show_history(self._history, 1, live=True)
 
@@ -116,8 +117,6 @@ class TraceView(QWidget):
     def show_history(self, history: History, modes: int, *, live: bool) -> None:
         self._history, self.live, self._origin_hz = history, live, math.nan
         self._drawn = self.threshold = None
-        if live and not math.isfinite(self.span_s):
-            self.set_span(_FIRST_SPAN_S)
         self.mode.set_count(modes)
         self.freeze.setChecked(False)
         self.freeze.setEnabled(live)
@@ -125,17 +124,21 @@ class TraceView(QWidget):
 
     def set_span(self, span_s: float) -> None:
         """Show this much time, round the middle of the view. Infinity is all of it."""
-        if math.isfinite(self.span_s):
-            self._start_s += (self.span_s - span_s) / 2
+        self._start_s = (sum(self.frequency.viewRange()[0]) - span_s) / 2
         self.span_s = span_s
         names = [name for name, listed_s in {**_SPANS_S, "All": math.inf}.items() if listed_s == span_s]
         self.spans.setPlaceholderText(format_quantity(span_s, "s", 2))
         self.spans.setCurrentIndex(self.spans.findText(names[0]) if names else -1)
 
+    def show_at_least(self, span_s: float) -> None:
+        """Suit the span to a rig's pace."""
+        self.set_span(
+            min((s for s in _SPANS_S.values() if s >= max(span_s, _FIRST_SPAN_S)), default=math.inf)
+        )
+
     def zoom(self, factor: float) -> None:
         start_s, end_s = self.frequency.viewRange()[0]
-        self.span_s = end_s - start_s
-        self._limit_span(factor * self.span_s)
+        self._limit_span(factor * (end_s - start_s))
 
     def reset_view(self) -> None:
         """Back to the latest samples of a run, or to the whole of a file."""
@@ -183,9 +186,13 @@ class TraceView(QWidget):
     def _draw(self, mode: int, start_s: float, end_s: float) -> None:
         pixels = max(round(self.frequency.getViewBox().width() * self.devicePixelRatioF()), 100)
         trace = self._history.view(start_s, end_s, pixels)
+        is_log = np.isfinite(trace.reading_hz).any() and not np.isfinite(trace.drive_hz).any()
+        if is_log != self.phase.isHidden():
+            self._show_phase(not is_log)
         for plot in self.plots:
             plot.setXRange(start_s, end_s, padding=0)
-        per_hz = self._choose_origin(*extent(trace.reading_hz[mode], trace.estimate_hz[mode]))
+        tracked = scaling_points(trace, mode)
+        per_hz = self._choose_origin(*extent(trace.reading_hz[mode, tracked]))
         self.frequency.draw(trace, mode, 0.0, self._origin_hz, per_hz)
         self._draw_markers(start_s, end_s, pixels)
         for curve, values in ((self.frequency.truth, trace.true_hz), (self.frequency.drive, trace.drive_hz)):
@@ -198,7 +205,19 @@ class TraceView(QWidget):
         self.threshold_line.setPos(top / 2)
         error_deg = trace.phase_deg[mode] - self.setpoint_deg
         self.phase_error.setData(trace.time_s, error_deg)
-        fit_y(self.phase, *extent(error_deg))
+        fit_y(self.phase, *extent(error_deg[tracked]))
+        for plot in self.plots:
+            plot.scene().prepareForPaint()  # left until painting, the new range would cause a second paint
+
+    def _show_phase(self, shown: bool) -> None:
+        """A frequency log has no phase. The lowest plot carries the time axis."""
+        self.plots = [self.frequency, self.detector, *[self.phase] * shown]
+        self.phase.setVisible(shown)
+        for plot in self.plots:
+            axis, lowest = plot.getAxis("bottom"), plot is self.plots[-1]
+            axis.setStyle(showValues=lowest)
+            axis.showLabel(lowest)
+            axis.enableAutoSIPrefix(lowest)  # it lays the label out again with every frame
 
     def _list(self, curve: Any, known: bool) -> None:
         """Only a simulator has a truth, and a frequency log has no drive."""
@@ -219,8 +238,8 @@ class TraceView(QWidget):
     def _choose_origin(self, low_hz: float, high_hz: float) -> float:
         """Count from a round frequency near the data, and return the axis units in one hertz."""
         span_hz = high_hz - low_hz or 1.0
-        if math.isfinite(span_hz) and not abs(low_hz - self._origin_hz) < 300 * span_hz:
-            self._origin_hz = round(high_hz, -math.ceil(math.log10(span_hz)) - 1)
+        if math.isfinite(span_hz) and not abs(low_hz - self._origin_hz) < 100 * span_hz:
+            self._origin_hz = round(high_hz, -math.ceil(math.log10(span_hz)))
         origin_hz = self._origin_hz
         # A log of frequency offsets has no resonance to divide by.
         relative = self.unit.currentText() == "ppm" and origin_hz > 0

@@ -3,6 +3,7 @@
 import html
 from collections.abc import Callable
 from pathlib import Path
+from types import SimpleNamespace
 
 from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QAction, QKeySequence
@@ -20,6 +21,8 @@ from PyQt6.QtWidgets import (
 
 from akfcore.errors import InputError
 from app.gui.theme import Tone
+
+recent = SimpleNamespace(folder=Path())  # where the file dialogs begin
 
 
 class Label(QLabel):
@@ -94,6 +97,17 @@ def row(*parts: QWidget | None, margin: int = 0) -> QHBoxLayout:
     return layout
 
 
+def stack(*parts: QWidget, stretch: QWidget) -> QWidget:
+    """Widgets one above the other, edge to edge. `stretch` takes the spare height."""
+    holder = QWidget()
+    column = QVBoxLayout(holder)
+    column.setContentsMargins(0, 0, 0, 0)
+    column.setSpacing(2)
+    for part in parts:
+        column.addWidget(part, int(part is stretch))
+    return holder
+
+
 def page(*parts: QWidget, margin: int = 8) -> QWidget:
     """Widgets one above the other, from the top."""
     holder = QWidget()
@@ -143,18 +157,22 @@ def _message_box(parent: QWidget, icon: QMessageBox.Icon, text: str) -> QMessage
     return box
 
 
+def _chosen(name: str) -> Path | None:
+    if not name:
+        return None
+    recent.folder = Path(name).parent
+    return Path(name)
+
+
 def ask_open_path(parent: QWidget, title: str, kinds: str = "All files (*)") -> Path | None:
-    name, _ = QFileDialog.getOpenFileName(parent, title, "", kinds)
-    return Path(name) if name else None
+    return _chosen(QFileDialog.getOpenFileName(parent, title, str(recent.folder), kinds)[0])
 
 
 def ask_save_path(parent: QWidget, title: str, name: str, kinds: str) -> Path | None:
     """A path that is new, or that the user agreed to replace. `kinds` is like "PNG (*.png);;SVG (*.svg)"."""
-    chosen, kind = QFileDialog.getSaveFileName(parent, title, name, kinds)
-    if not chosen:
-        return None
-    path = Path(chosen)
-    if f"(*{path.suffix.lower()})" in kinds:
+    chosen, kind = QFileDialog.getSaveFileName(parent, title, str(recent.folder / name), kinds)
+    path = _chosen(chosen)
+    if path is None or f"(*{path.suffix.lower()})" in kinds:
         return path
     # The dialog asked about the name as typed, which is not the one that will be written.
     path = path.with_name(path.name + (kind or kinds).partition("(*")[2].partition(")")[0])

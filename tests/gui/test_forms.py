@@ -1,0 +1,128 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from PyQt6.QtCore import QEvent, Qt
+from PyQt6.QtGui import QFocusEvent
+from PyQt6.QtWidgets import QApplication
+
+from akfcore.detector import Detector
+from akfcore.errors import InputError
+from akfcore.loop import Loop
+from akfcore.mass import Device
+from akfcore.mode import Mode
+from app.gui import widgets
+from app.gui.forms import ParamsForm
+from app.gui.quantity import format_measured, format_quantity, parse_quantity
+
+MODE = Mode(f0_hz=10_000_000.123456789, q=1e4, order=3, tc_s=2e-5)
+
+
+@pytest.fixture
+def form(qtbot):
+    form = ParamsForm(MODE)
+    qtbot.addWidget(form)
+    return form
+
+
+def type_into(qtbot, editor, text, key=Qt.Key.Key_Return):
+    editor.selectAll()
+    qtbot.keyClicks(editor, text)
+    if key:
+        qtbot.keyClick(editor, key)
+
+
+@pytest.mark.parametrize(
+    ("text", "unit", "value"),
+    [
+        ("20 µs", "s", 2e-5),
+        ("20u", "s", 2e-5),
+        ("10.5M", "Hz", 10.5e6),
+        ("5 mHz", "Hz", 5e-3),
+        ("1e-17", "/Hz", 1e-17),
+        ("0,125", "V", 0.125),
+        ("−3°", "°", -3),
+        ("2 m", "m", 2),
+        ("2 mm", "m", 2e-3),
+    ],
+)
+def test_numbers_are_read_as_people_type_them(text, unit, value):
+    assert parse_quantity(text, unit) == value
+
+
+@pytest.mark.parametrize("text", ["", "abc", "nan", "inf", "1,000", "1.2.3", "5 V", "1 2"])
+def test_a_doubtful_number_is_refused(text):
+    with pytest.raises(InputError):
+        parse_quantity(text, "Hz")
+
+
+@given(st.floats(1e-30, 1e30), st.sampled_from(["", "Hz", "s", "m", "°", "kg"]))
+def test_a_number_on_show_reads_back(value, unit):
+    assert parse_quantity(format_quantity(value, unit, 6), unit) == pytest.approx(value, rel=1e-5)
+
+
+def test_a_measurement_is_rounded_to_its_sigma():
+    assert format_measured(-1234.5678, 2.345, "Hz") == "-1.2346 ± 0.0023 kHz"
+    assert format_measured(9998709.3612, 0.098) == "9 998 709.361 ± 0.098"
+
+
+def test_an_edit_changes_its_own_field_and_rounds_no_other(qtbot, form):
+    with qtbot.waitSignal(form.edited) as edit:
+        type_into(qtbot, form.editors["tc_s"], "30u")
+    assert edit.args == ["tc_s", 3e-5]
+    assert form.commit()
+    assert form.value == MODE.replace(tc_s=3e-5)
+    assert form.editors["tc_s"].text() == "30 µs"
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "reason"),
+    [
+        ("q", "-3", "greater than 0"),
+        ("order", "2.5", "integer"),
+        ("tc_s", "0", "time constant"),
+        ("q", "<b>", "<b>"),
+        ("q", "1e999", "finite"),
+    ],
+)
+def test_a_refused_value_says_why_and_keeps_the_old_one(qtbot, form, name, text, reason):
+    before = form.editors[name].text()
+    with qtbot.assertNotEmitted(form.changed):
+        type_into(qtbot, form.editors[name], text)
+    assert reason in form.refusal.text()
+    assert form.refusal.textFormat() == Qt.TextFormat.PlainText
+    assert (form.value, form.editors[name].text()) == (MODE, before)
+
+
+def test_half_a_number_survives_an_update_and_is_not_sent_when_the_window_loses_focus(qtbot, form):
+    editor = form.editors["amplitude_v"]
+    with qtbot.assertNotEmitted(form.changed):
+        type_into(qtbot, editor, "5", key=None)
+        form.set_value(MODE.replace(q=2e4))
+        QApplication.sendEvent(
+            editor, QFocusEvent(QEvent.Type.FocusOut, Qt.FocusReason.ActiveWindowFocusReason)
+        )
+        assert editor.text() == "5"
+        qtbot.keyClick(editor, Qt.Key.Key_Escape)
+    assert editor.text() == "1 V"
+
+
+@pytest.mark.parametrize("value", [MODE, Detector(), Loop(), Device()])
+def test_every_setting_has_a_control_with_its_help(qtbot, value):
+    form = ParamsForm(value)
+    qtbot.addWidget(form)
+    for name, field in type(value).model_fields.items():
+        assert field.description.split(".")[0][:12].replace("'", "&#x27;") in form.editors[name].toolTip()
+    assert form.commit()
+    assert form.value == value
+
+
+@pytest.mark.parametrize("agrees", [False, True])
+def test_a_name_completed_with_its_suffix_replaces_no_file_unasked(
+    form, tmp_path, choose_file, monkeypatch, agrees
+):
+    (tmp_path / "run.1.h5").touch()
+    choose_file(tmp_path / "run.1")
+    monkeypatch.setattr(widgets, "confirm", lambda *_: agrees)
+    assert widgets.ask_save_path(form, "", "", "Recording (*.h5)") == (
+        tmp_path / "run.1.h5" if agrees else None
+    )
