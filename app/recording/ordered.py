@@ -12,6 +12,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 _PAGE = 4096
@@ -85,7 +86,9 @@ class OrderedFile:
             alignment_interval=_PAGE,
         )
         try:
-            self._file.attrs.update(attributes)
+            for name, value in attributes.items():
+                # Text of variable length would go in a heap, on which HDF5 hangs if a copy is damaged.
+                self._file.attrs[name] = np.bytes_(value.encode()) if isinstance(value, str) else value
             self._datasets = {
                 name: self._file.create_dataset(name, (0,), rows.dtype, maxshape=(None,), chunks=(chunk,))
                 for name, (rows, chunk) in datasets.items()
@@ -96,7 +99,7 @@ class OrderedFile:
             self._staging.disk.close()  # Windows cannot rename an open file
             _rename(draft, path, overwrite)
             self._staging.disk = io.FileIO(path, "r+")
-        except OSError:
+        except Exception:
             self._broken = True
             self.close()
             raise

@@ -38,7 +38,7 @@ def is_recording(path: str | Path) -> bool:
         return False
     try:
         with _open(Path(path)) as file:
-            return str(file.attrs.get("format")) == FORMAT
+            return _is_ours(file)
     except InputError:
         return FORMAT.encode() in head
 
@@ -56,11 +56,11 @@ class Recording:
         self.notes: list[Note] = []
         self._lost: Counter[int] = Counter()
         with _open(self.path) as file:
-            if str(file.attrs.get("format")) != FORMAT:
+            if not _is_ours(file):
                 raise InputError("it is not a NEMScope recording.")
             if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
                 raise InputError(f"it has format {version}, from a newer NEMScope: update this one.")
-            self.instrument = str(file.attrs["instrument"])
+            self.instrument = file.attrs["instrument"].decode(errors="replace")
             table = file[SAMPLES]
             self.samples = len(table)
             if not 0 < self.samples <= self.path.stat().st_size:
@@ -117,6 +117,11 @@ class Recording:
             )
 
 
+def _is_ours(file: Any) -> bool:
+    name = file.attrs.get("format")
+    return isinstance(name, bytes) and name == FORMAT.encode()
+
+
 def _overridden(setup: Setup, settings: Settings) -> Setup:
     """A wrong calibration looks like a loss of lock, so a corrected one gets its chance at those samples."""
     old, new = ([mode.normalise([0, 1]).tolist() for mode in one.modes] for one in (setup.settings, settings))
@@ -135,5 +140,5 @@ def _open(path: Path) -> Iterator[Any]:
             yield file
     except InputError as error:
         raise InputError(f"Cannot use {path.name}: {error}") from None
-    except (OSError, LookupError, ValueError, TypeError, RuntimeError) as error:
+    except (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError) as error:
         raise InputError(f"{path.name} is damaged ({error}). If it was copied, copy it again.") from None

@@ -120,7 +120,7 @@ class Recorder:
             "format": FORMAT,
             "format_version": FORMAT_VERSION,
             "program": f"NEMScope {version('nemscope')}",
-            "instrument": self._instrument.replace("\0", ""),
+            "instrument": self._instrument[:200],
         }
         chunk = int(np.clip(self._setup.sample_rate_hz * _COMMIT_S, 256, 16384))
         # The journal comes first, so that no sample is ever on disk without its settings.
