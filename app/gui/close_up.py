@@ -18,8 +18,7 @@ class CloseUp(QWidget):
         super().__init__()
         self._drawn: object = None
         self._event_id: int | None = None
-        self.caption = Label(wrap=False)
-        self.caption.setMinimumWidth(1)
+        self.caption = Label()
         self.remark = Label(tone="muted")
         self.remark.hide()
         self.plot = FrequencyPlot(("Time from the onset", "s"), ("Shift", "Hz"), legend=False)
@@ -53,7 +52,12 @@ class CloseUp(QWidget):
             return
         event = particle.event
         shift = format_measured(event.shift_hz[mode], event.sigma_hz[mode], "Hz")
-        self.caption.setText(f"#{event.id}   {shift}   {mass_text(particle)}")
+        self.caption.setText(
+            "   ".join(
+                part.replace(" ", "\N{NO-BREAK SPACE}")
+                for part in (f"#{event.id}", shift, mass_text(particle))
+            )
+        )
         if not self.isVisible():
             return
         trace = history.close_up(event)

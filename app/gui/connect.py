@@ -16,7 +16,7 @@ from PyQt6.QtWidgets import (
 
 from akfcore.errors import InputError
 from akfcore.mode import MAX_MODES
-from app.gui.forms import Choice, ParamsForm
+from app.gui.forms import Choice, ParamsForm, align_labels
 from app.gui.quantity import format_quantity
 from app.gui.widgets import Label, ask_open_path, tooltip
 from app.settings import DEMO_PRESET, UNKNOWN_MODE, Instrument, Settings, load_preset, preset_names
@@ -44,7 +44,7 @@ class _ModePage(QWidget):
         column.addWidget(self.limits)
         column.addWidget(self.channel)
         column.addStretch()
-        _align(self.limits, self.channel)
+        align_labels(self.limits, self.channel)
 
 
 class ConnectDialog(QDialog):
@@ -120,7 +120,7 @@ class ConnectDialog(QDialog):
         self.visa = ParamsForm(self._given.visa, exclude=["profile"])
         self.visa.editors["resource"].setProperty("placeholderText", "GPIB0::8::INSTR")
         profile_row = _row("Profile", self.profile, self.browse)
-        _align(profile_row, self.visa)
+        align_labels(profile_row, self.visa)
         return _box("Connection", profile_row, self.visa)
 
     def _build_modes_box(self) -> QGroupBox:
@@ -226,10 +226,3 @@ def _box(title: str, *widgets: QWidget) -> QGroupBox:
         column.addWidget(widget)
     column.addStretch()
     return box
-
-
-def _align(*forms: QWidget) -> None:
-    """Give stacked forms one column of labels."""
-    labels = [label for form in forms for label in form.findChildren(Label) if not label.wordWrap()]
-    for label in labels:
-        label.setMinimumWidth(max(other.sizeHint().width() for other in labels))

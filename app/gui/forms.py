@@ -103,6 +103,9 @@ class ParamsForm(QWidget, Generic[P]):
         for name in self.editors:
             self._show(name)
 
+    def show_row(self, name: str, shown: bool) -> None:
+        self._rows.setRowVisible(self.editors[name], shown)
+
     def commit(self) -> bool:
         """Take any entry that is still being typed, as a dialog must before it closes. False if refused."""
         return all(self._edited(name) for name in self.editors)
@@ -189,6 +192,13 @@ class ParamsForm(QWidget, Generic[P]):
             self.changed.emit(new)
             self.edited.emit(name, getattr(new, name))
         return True
+
+
+def align_labels(*forms: QWidget) -> None:
+    """Give stacked forms one column of labels."""
+    labels = [label for form in forms for label in form.findChildren(Label) if not label.wordWrap()]
+    for label in labels:
+        label.setMinimumWidth(max(other.sizeHint().width() for other in labels))
 
 
 def _extra(field: FieldInfo, key: str) -> str:

@@ -5,6 +5,7 @@ from PyQt6.QtWidgets import QDockWidget, QMainWindow, QTabWidget, QWidget
 
 _Area = Qt.DockWidgetArea
 _SIZE = QSize(1600, 900)
+_NARROW_LINES = 82  # of text, so that it holds for any font
 
 
 class Panels:
@@ -29,37 +30,36 @@ class Panels:
         self.all = self.settings, self.spectrum, self.close_up, self.events, self.log
 
     def reset(self) -> None:
-        """The first layout, in proportion to the window."""
+        """The first layout, in proportion to the window. A narrow one has a single column of panels."""
         window = self._window
-        areas = (
-            _Area.LeftDockWidgetArea,
-            *[_Area.RightDockWidgetArea] * 2,
-            *[_Area.BottomDockWidgetArea] * 2,
-        )
+        width, height, line = window.width(), window.height(), window.fontMetrics().height()
+        narrow = width < _NARROW_LINES * line
+        right, bottom = _Area.RightDockWidgetArea, _Area.BottomDockWidgetArea
+        areas = right if narrow else _Area.LeftDockWidgetArea, right, right, bottom, bottom
         for dock, area in zip(self.all, areas, strict=True):
             dock.setFloating(False)
             window.addDockWidget(area, dock)
             dock.show()
         window.tabifyDockWidget(self.events, self.log)
         self.events.raise_()
-        width, height, line = window.width(), window.height(), window.fontMetrics().height()
-        window.resizeDocks(
-            [self.settings, self.spectrum], [20 * line, round(0.27 * width)], Qt.Orientation.Horizontal
-        )
-        window.resizeDocks(
-            [self.spectrum, self.close_up],
-            [round(0.5 * height), round(0.38 * height)],
-            Qt.Orientation.Vertical,
-        )
-        window.resizeDocks([self.events], [round(0.22 * height)], Qt.Orientation.Vertical)
+        across, down = Qt.Orientation.Horizontal, Qt.Orientation.Vertical
+        if narrow:
+            window.tabifyDockWidget(self.settings, self.spectrum)
+            window.tabifyDockWidget(self.spectrum, self.close_up)
+            self.spectrum.raise_()
+            window.resizeDocks([self.spectrum], [25 * line], across)
+        else:
+            window.resizeDocks([self.settings, self.spectrum], [20 * line, round(0.27 * width)], across)
+            window.resizeDocks([self.spectrum, self.close_up], [height // 2, round(0.4 * height)], down)
+        window.resizeDocks([self.events], [round(0.22 * height)], down)
 
     def restore(self, geometry: str, layout: str) -> None:
         """Take up what Qt saved, in hexadecimal. With nothing saved, suit the screen."""
         window = self._window
         if not window.restoreGeometry(bytes.fromhex(geometry)) and (screen := window.screen()):
             room = screen.availableSize()
-            window.resize(_SIZE.boundedTo(room).expandedTo(window.minimumSizeHint()))
-            if window.size() != _SIZE:
+            window.resize(_SIZE.boundedTo(room))
+            if _SIZE.boundedTo(room) != _SIZE:
                 window.setWindowState(Qt.WindowState.WindowMaximized)
         self.reset()
         window.restoreState(bytes.fromhex(layout))

@@ -51,10 +51,10 @@ class _Axis(pg.AxisItem):
         """Label the decades, and other ticks only where there is room."""
         decades = abs(self.range[1] - self.range[0])
         labelled = (1,) if decades > 2 else (1, 2, 5) if decades > 0.7 else range(10)
-        texts = super().tickStrings(values, 1.0, 1.0)
         return [
-            text * (round(10 ** ((value + 1e-9) % 1)) in labelled)
-            for value, text in zip(values, texts, strict=True)
+            f"{10 ** min(value, 300):.4g}".replace("e-0", "e-").replace("e+0", "e")
+            * (round(10 ** ((value + 1e-9) % 1)) in labelled)
+            for value in values
         ]
 
 
@@ -146,6 +146,7 @@ class Plot(pg.PlotWidget):
         """Add any item for good. `paint` colours it, now and after each change of theme."""
         self.plotItem.addItem(item, **options)
         self.legend.setFlag(self.legend.GraphicsItemFlag.ItemHasNoContents, not self.legend.items)
+        self.legend.resize(0, 0)  # to its least size: pyqtgraph spreads the rows further with each entry
         self._painters.append(paint)
         paint()
         return item

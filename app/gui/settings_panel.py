@@ -9,7 +9,7 @@ from akfcore.mode import Mode
 from akfcore.params import Params
 from app.engine import Snapshot
 from app.gui.connection import Connection
-from app.gui.forms import ParamsForm
+from app.gui.forms import ParamsForm, align_labels
 from app.gui.quantity import format_quantity
 from app.gui.side_panel import ModeChoice
 from app.gui.widgets import Label, heading, page, scrolled
@@ -65,6 +65,7 @@ class SettingsPanel(QTabWidget):
             "Rig": page(self.identity, self._form((), ["name"]), self.instrument, self._simulation),
         }
         for title, forms in pages.items():
+            align_labels(*forms.findChildren(ParamsForm))
             self.addTab(scrolled(forms), title)
 
     def add_pages(self, *, file: QWidget, device: QWidget) -> None:
@@ -92,6 +93,8 @@ class SettingsPanel(QTabWidget):
             self._shown = settings
             for form, path in self._paths.items():
                 form.set_value(self._part(settings, path))
+            for name in ("shift_min_hz", "shift_max_hz", "position_min", "position_max"):
+                self.landings.show_row(name, name.startswith("position") == bool(settings.simulator.species))
             for choice in self.mode_choices:
                 choice.set_count(len(settings.modes))
                 choice.setCurrentIndex(mode)

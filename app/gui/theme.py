@@ -61,6 +61,8 @@ QLineEdit:disabled {{ background: {window}; color: {faint}; }}
 QCheckBox::indicator:unchecked {{ background: {base}; border: 1px solid {faint}; border-radius: 2px; }}
 QGroupBox {{ border: none; border-top: 1px solid {border}; margin-top: 1.5em; font-weight: bold; }}
 QGroupBox::title {{ subcontrol-origin: margin; color: {muted}; }}
+QTabBar {{ qproperty-drawBase: 0; }}
+QAbstractScrollArea::corner {{ background: {window}; }}
 QTabWidget::pane {{ border: none; }}
 QTabBar::tab {{ background: {window}; color: {muted}; padding: 5px 8px; border-bottom: 2px solid {border}; }}
 QTabBar::tab:selected {{ color: {text}; border-bottom-color: {accent}; }}
@@ -71,7 +73,7 @@ QTableView, QPlainTextEdit, QScrollArea {{ border: none; }}
 QDockWidget {{ color: {muted}; }}
 QDockWidget::title {{ background: {window}; padding: 4px 6px; }}
 QDialogButtonBox {{ dialogbuttonbox-buttons-have-icons: 0; }}
-QFileDialog QToolButton {{ background: {faint}; border-radius: 3px; padding: 3px; }}
+QFileDialog QToolButton, QToolBarExtension {{ background: {faint}; border-radius: 3px; padding: 3px; }}
 QScrollBar {{ background: {window}; }}
 QScrollBar:vertical {{ width: 11px; }}
 QScrollBar:horizontal {{ height: 11px; }}

@@ -69,8 +69,9 @@ class TraceView(QWidget):
             plot.getAxis("left").setWidth(self.fontMetrics().horizontalAdvance("-000.00") + 24)
             plot.getViewBox().sigRangeChangedManually.connect(lambda _, plot=plot: self._moved(plot))
             plot.view_reset.connect(self.reset_view)
-        for low in (self.detector, self.phase):
-            low.getAxis("left").setTickDensity(0.6)
+        self.phase.getAxis("left").setTickDensity(0.6)
+        self.detector.setMinimumHeight(58)
+        self.phase.setMinimumHeight(90)
         self.frequency.scene().sigMouseClicked.connect(self._clicked)
 
         self.mode = ModeChoice()
@@ -103,7 +104,7 @@ class TraceView(QWidget):
         top = row(self.mode, self.readout, self.unit, self.spans, self._freeze_button, margin=4)
         top.setStretchFactor(self.readout, 1)
         column.addLayout(top)
-        for plot, share in zip(self.plots, (11, 3, 5), strict=True):
+        for plot, share in zip(self.plots, (12, 3, 5), strict=True):
             column.addWidget(plot, share)
         column.addWidget(self.scroll_bar)
         self._show_phase(True)
@@ -200,9 +201,11 @@ class TraceView(QWidget):
 
         top = 2 * (self.threshold or 30)
         self.statistic.setData(trace.time_s, np.minimum(trace.statistic, top))
-        self.detector.setYRange(0, top, padding=0)
         self.threshold_line.setVisible(self.threshold is not None)
-        self.threshold_line.setPos(top / 2)
+        if self.threshold_line.value() != top / 2:
+            self.threshold_line.setPos(top / 2)
+            self.detector.setYRange(0, top, padding=0)
+            self.detector.getAxis("left").setTicks([[(top / 2, f"{top / 2:.1f}")]])
         error_deg = trace.phase_deg[mode] - self.setpoint_deg
         self.phase_error.setData(trace.time_s, error_deg)
         fit_y(self.phase, *extent(error_deg[tracked]))
