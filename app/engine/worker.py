@@ -50,9 +50,8 @@ class Worker:
                 result = action()
             except Exception as error:
                 outcome.set_exception(error)
-                if isinstance(error, ConnectionLostError) and self._link.known:
-                    raise
-                if not isinstance(error, InputError | InstrumentError):
+                dropped = isinstance(error, ConnectionLostError) and self._link.known
+                if dropped or not isinstance(error, InputError | InstrumentError):
                     raise
                 self._journal.say("warning", str(error))
             else:
@@ -69,7 +68,8 @@ class Worker:
             if link.down and link.retry():
                 self._journal.say("info", "The link to the instrument is back.")
             elif self._starting and self._starting[0].done():
-                self._begin(*self._starting)
+                (compilation, command), self._starting = self._starting, None
+                self.obey(lambda: self._begin(compilation), command)
             elif link.streaming and not link.down:
                 self._read()
             elif link.known and not link.down:
@@ -127,9 +127,9 @@ class Worker:
         if not self._link.recordable:
             raise InputError("Only x and y can be recorded, which this file does not have.")
         identity = self.connect().identity
-        self._session.sync(restart=True)
         setup = self._session.pipeline.setup
         self._journal.recorder = Recorder(path, setup, identity, overwrite=overwrite, realtime=self._realtime)
+        self._session.sync(restart=True)
         self._journal.say("info", f"Recording to {path}.")
 
     def fault(self, reason: str) -> None:
@@ -143,17 +143,11 @@ class Worker:
     def _remaining_s(self) -> float:
         return min(self._end_s - self._link.time_s, self._seconds)
 
-    def _begin(self, compilation: Future[None], command: Future[None]) -> None:
-        self._starting = None
-        try:
-            compilation.result()
-            self._session.prepare()
-            self._link.start()
-        except Exception as error:
-            command.set_exception(error)
-            raise
+    def _begin(self, compilation: Future[None]) -> None:
+        compilation.result()
+        self._session.prepare()
+        self._link.start()
         self._journal.say("info", "Started.")
-        command.set_result(None)
 
     def _read(self) -> None:
         link, session = self._link, self._session

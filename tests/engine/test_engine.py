@@ -157,12 +157,6 @@ def test_noise_and_calibration_that_are_not_given_are_learnt_and_early_landings_
     assert (mode.s_th_per_hz * 1e17, mode.kd) == pytest.approx((1, 0.3), rel=0.15)
 
 
-def test_a_run_shorter_than_the_noise_measurement_still_has_its_events(bench):
-    engine = bench(beam().with_mode(0, **UNKNOWN_NOISE))
-    engine.rig.land([-30], 0.2)
-    assert_found(engine.run(0.4), [(0.2, -30)])
-
-
 def test_measuring_the_noise_replaces_a_wrong_value_off_the_workers_thread():
     with Engine(beam().with_mode(0, s_th_per_hz=1e-15)) as engine:
         engine.start().result()
@@ -255,6 +249,14 @@ def test_the_end_of_a_file_of_phases_is_a_normal_stop(bench):
     assert_found(events, [(0.1, -30)])
     assert events[0].final
     assert engine.snapshot.error is None
+
+
+def test_a_refused_start_changes_nothing(bench):
+    settings = beam().with_mode(0, amplitude_max_v=None, drive_amplitude_v=0.2, drive_hz=1e7 + 1)
+    engine = bench(settings)
+    with pytest.raises(InputError, match="amplitude_max_v"):
+        engine.start().result()
+    assert (engine.snapshot.phase, engine.snapshot.settings, engine.lockin.writes) == ("idle", settings, [])
 
 
 def test_a_closed_engine_refuses_commands(bench):

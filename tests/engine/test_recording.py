@@ -56,6 +56,15 @@ def test_a_replay_is_exact_through_changes_pauses_and_learnt_noise(bench, tmp_pa
     assert (note.text, note.time_s) == ("Valve open, 5 µbar\n=1", pytest.approx(3.8, abs=0.03))
 
 
+def test_noise_that_was_learnt_only_as_the_run_ended_replays_exactly(bench, tmp_path):
+    engine = bench(beam().with_mode(0, kd=None))
+    engine.rig.land([-30], 0.2)
+    engine.record(tmp_path / "run.h5").result()
+    live = engine.run(0.4)
+    assert_found(live, [(0.2, -30)])
+    assert replayed(tmp_path / "run.h5")[0] == live
+
+
 def test_a_recording_begun_mid_run_replays_exactly(bench, tmp_path):
     engine = bench(beam(landings_per_s=10))
     engine.at(0.3, lambda: engine.change(lambda settings: settings.with_mode(0, kd=0.32)))
