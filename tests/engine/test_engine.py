@@ -229,9 +229,9 @@ def test_time_and_events_go_on_after_a_stop_until_they_are_cleared(bench):
     engine.run(0.2)
     assert_found(engine.run(0.2), [(0.1, -30), (0.3, -50)])
     assert [landing.time_s for landing in engine.true_events] == pytest.approx([0.1, 0.3])
-    revision, _ = engine.events.changes(0)
+    revision, events = engine.events.changes(0)
     engine.clear().result()
-    assert engine.events.changes(revision)[1] == {0: None, 1: None}
+    assert engine.events.changes(revision)[1] == dict.fromkeys(events)
     assert engine.history.span_s is None
 
 
