@@ -22,6 +22,7 @@ class CloseUp(QWidget):
         self.remark = Label(tone="muted")
         self.remark.hide()
         self.plot = FrequencyPlot(("Time from the onset", "s"), ("Shift", "Hz"), legend=False)
+        self.plot.drive.hide()  # it can be many jumps away, and would set the scale
         self.plot.view_reset.connect(self._reset_view)
         self._size = self.plot.line("text", angle=0)
         self._size.setToolTip("The event's size, from the data on both sides")

@@ -79,7 +79,8 @@ class EventList(QAbstractTableModel):
 
     def exclude(self, event_ids: Collection[int], excluded: bool) -> None:
         self.excluded = self.excluded | set(event_ids) if excluded else self.excluded - set(event_ids)
-        self._changed(0, len(self.particles) - 1)
+        if event_ids:
+            self._changed(0, len(self.particles) - 1)
 
     def rowCount(self, parent: QModelIndex = _ROOT) -> int:
         return 0 if parent.isValid() else len(self.particles)

@@ -40,10 +40,14 @@ class FrequencyPlot(Plot):
             self.estimate: trace.estimate_hz,
         }
         shown, tracked = [], scaling_points(trace, mode)
+        # Just after a jump the estimate swings widely, and says so. That must not set the scale.
+        sigma_hz = np.nan_to_num(trace.sigma_hz[mode], nan=np.inf)
+        settled = sigma_hz <= 10 * np.median(sigma_hz) if sigma_hz.size else tracked
         for curve, frequency_hz in curves.items():
             values = (frequency_hz[mode] - origin_hz) * per_hz
             curve.setData(time_s, values)
-            shown += [values[tracked]] if curve.isVisible() else []
+            if curve.isVisible():
+                shown.append(values[tracked & settled if curve is self.estimate else tracked])
         low, high = fit_y(self, *extent(*shown), self._headroom)
         estimate = (trace.estimate_hz[mode] - origin_hz) * per_hz
         half = _SIGMAS_IN_95 * per_hz * trace.sigma_hz[mode]

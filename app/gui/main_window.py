@@ -129,7 +129,7 @@ class MainWindow(QMainWindow):
         if self.connection.engine:
             self.connection.engine.open_loop(reason)
         else:
-            self.warn(reason)
+            self.banner.notify(reason)
 
     def ask_to_connect(self, settings: Settings | None = None, error: str = "") -> None:
         for earlier in self.findChildren(ConnectDialog):

@@ -70,8 +70,6 @@ class TraceView(QWidget):
             plot.getViewBox().sigRangeChangedManually.connect(lambda _, plot=plot: self._moved(plot))
             plot.view_reset.connect(self.reset_view)
         self.phase.getAxis("left").setTickDensity(0.6)
-        self.detector.setMinimumHeight(58)
-        self.phase.setMinimumHeight(90)
         self.frequency.scene().sigMouseClicked.connect(self._clicked)
 
         self.mode = ModeChoice()
@@ -220,6 +218,7 @@ class TraceView(QWidget):
             axis, lowest = plot.getAxis("bottom"), plot is self.plots[-1]
             axis.setStyle(showValues=lowest)
             axis.showLabel(lowest)
+            plot.setMinimumHeight(self.fontMetrics().height() * (7 if lowest else 4))
             axis.enableAutoSIPrefix(lowest)  # it lays the label out again with every frame
 
     def _list(self, curve: Any, known: bool) -> None:
