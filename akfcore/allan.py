@@ -48,10 +48,10 @@ def allan_deviation(
     starts_s, ends_s = np.sort(np.reshape(skip_s, (-1, 2)), axis=0).T
     stretch = np.searchsorted(starts_s, time_s, "right")
     keep = np.isfinite(frequency_hz) & (stretch == np.searchsorted(ends_s, time_s))
-    time_s, frequency_hz, stretch = time_s[keep], frequency_hz[keep], stretch[keep]
-    if time_s.size < 4 or time_s[0] == time_s[-1]:
+    if keep.sum() < 4 or time_s[0] == time_s[-1]:
         return Allan(*np.empty((5, 0)))
     interval_s = _interval_s(time_s)
+    time_s, frequency_hz, stretch = time_s[keep], frequency_hz[keep], stretch[keep]
     # allantools' own estimators integrate across a gap, or give up at one.
     sums_hz = np.r_[0, np.cumsum(frequency_hz - frequency_hz.mean())]
     rows = []

@@ -161,18 +161,17 @@ class Solution:
         """Between the residuals of neighbouring points."""
         return float(np.vdot(self.residual[1:], self.residual[:-1]).real) / max(self.misfit, 1e-300)
 
-    @property
-    def variance(self) -> float:
+    def variance(self, most_inflation: float = 25) -> float:
         """Of one quadrature of one point, raised by as much as correlated errors fail to average."""
         points = self.residual.size
         rho = min(self.correlation, 1 - 1 / points)
-        inflation = (1 + rho) / (1 - rho) if rho > 1.5 / math.sqrt(points) else 1.0
+        inflation = min((1 + rho) / (1 - rho), most_inflation) if rho > 1.5 / math.sqrt(points) else 1.0
         # The floor keeps rounding in noiseless data from looking like a fault.
         return max(inflation * self.misfit / max(2 * points - len(self.free), 1), 1e-14)
 
     def gain_over(self, simpler: "Solution") -> float:
-        """The fall in chi-squared."""
-        return (simpler.misfit - self.misfit) / self.variance
+        """The fall in chi-squared. Errors smoother than any noise are another fault, and must not hide it."""
+        return (simpler.misfit - self.misfit) / self.variance(most_inflation=6)
 
 
 def refine(points: Points, start: Curve, free: Sequence[str]) -> Solution:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from akfcore.sweep._curve import LINE, Complex, Points, Solution, refine, search
 
@@ -43,6 +44,14 @@ def diagnose(points: Points, plain: Solution, flexible: Solution) -> tuple[Fault
     return ("misfit" if _is_distorted(points, flexible) else None), flexible
 
 
+def glitches(signal: Complex) -> NDArray[np.bool_]:
+    """Lone points far from two neighbours that agree. One taller than the line would be taken for it."""
+    stray = abs(signal[1:-1] - (signal[2:] + signal[:-2]) / 2)
+    lone = (stray > 8 * np.median(stray)) & (stray > 4 * abs(signal[2:] - signal[:-2]))
+    rest = signal[1:-1][~lone]
+    return np.r_[False, lone & (stray > 0.3 * abs(rest - rest.mean()).max()), False]
+
+
 def _hits_a_rail(signal: Complex) -> bool:
     """Whether X, Y or the amplitude repeats its extreme value far more often than rounding explains."""
     for values in (signal.real, signal.imag, abs(signal)):
@@ -56,7 +65,7 @@ def _is_noise(solution: Solution) -> bool:
     """Neither a pattern among neighbours nor a stray point."""
     power = abs(solution.residual) ** 2
     patterned = solution.correlation > 1.5 / math.sqrt(power.size)
-    return not patterned and power.max() < 6 * power.mean()
+    return not patterned and power.max() < (math.log(power.size) + 1.5) * power.mean()
 
 
 def _is_distorted(points: Points, solution: Solution) -> bool:

@@ -10,7 +10,7 @@ from akfcore.errors import InputError
 from akfcore.results import Event, Update
 from app.analysis import Input, Options, analyse, open_file, parse_modes
 from app.analysis.outcome import Progress
-from app.cli.output import JsonOption, console, print_json, print_table, warn
+from app.cli.output import JsonOption, print_json, print_table, warn
 from app.cli.progress import compile_filter, progress_bar
 from app.engine.history import History
 from app.settings import load_settings
@@ -59,13 +59,14 @@ def command(
     source = open_file(file, Options(load_settings(config) if config else None, modes, {}, columns, rate))
     log = source.kind == "frequency"
     skip_events = not log if skip_events is None else skip_events
-    history = History(len(source.settings.modes), samples=_SAMPLES)
+    count = len(source.settings.modes)
+    history = History(count, samples=_SAMPLES // count)
     with progress_bar("Reading") as progress:
         events, warnings = _fill(history, source, progress, track=skip_events or not log)
     skipped = events if skip_events else []
     results = [
-        measure_stability(history, source.settings, index, skipped, _SAMPLES, offset_hz)
-        for index, offset_hz in enumerate(source.offset_hz or [0.0] * len(source.settings.modes))
+        measure_stability(history, source.settings, index, skipped, _SAMPLES // count, offset_hz)
+        for index, offset_hz in enumerate(source.offset_hz or [0.0] * count)
     ]
     if not all(result.allan.tau_s.size for result in results):
         raise InputError(f"{file.name} has too few readings between its gaps and jumps: record for longer.")
@@ -78,9 +79,9 @@ def command(
         return
     for number, result in enumerate(results, 1):
         if len(results) > 1:
-            console().print(f"Mode {number}")
+            print(f"Mode {number}")
         _print(_table(result))
-        console().print(" ".join(result.notes))
+        print("\n".join(result.notes))
 
 
 def _fill(history: History, source: Input, progress: Progress, track: bool) -> tuple[list[Event], list[str]]:

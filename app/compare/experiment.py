@@ -60,8 +60,12 @@ class Experiment(Params):
 
 @dataclass(frozen=True)
 class Plan:
-    """The experiment as it is simulated. Each trial is one jump and the `samples` after it."""
+    """The experiment as it is simulated. Each trial is one jump and the `samples` after it.
 
+    `mode` is the `stated` one, unless that would take too long.
+    """
+
+    stated: Mode
     mode: Mode
     sample_rate_hz: float
     jump_hz: float
@@ -77,7 +81,7 @@ def plan(experiment: Experiment) -> Plan:
     asked_s = experiment.bandwidth_hz and 0.5 / experiment.bandwidth_hz
     # Long enough for every scheme to settle, and for the AKF to near the bound.
     duration_s = 40 * max(tau_s * max(1, kd), 2.5 * (order * tc_s + interval_s), (asked_s or 0) / 2)
-    mode = Mode(
+    mode = stated = Mode(
         **experiment.model_dump(include={"f0_hz", "q", "s_th_per_hz", "kd", "order"}),
         tc_s=tc_s,
         wander_hz2_per_s=0.0,
@@ -94,6 +98,12 @@ def plan(experiment: Experiment) -> Plan:
             + (f" with a time constant of {mode.tc_s:.3g} s" if order else "")
             + ", with the same density of noise. Only the earliest times differ."
         )
+    if order and 20 * tau_s < mode.tc_s:
+        mode = mode.replace(q=math.pi * mode.f0_hz * mode.tc_s / 20)
+        notes.append(
+            f"The resonator is far faster than the demodulator. To finish in seconds it is simulated with a "
+            f"Q of {mode.q:.3g}, at which it still is, and with the same frequency noise."
+        )
     delay_s = order * mode.tc_s + interval_s
     if asked_s and asked_s < delay_s:
         raise InputError(
@@ -109,4 +119,4 @@ def plan(experiment: Experiment) -> Plan:
     samples = round(max(duration_s, 20 * response_s) / interval_s)
     if samples > 100 * _MOST_SAMPLES:
         raise InputError("This FLL is too fast to simulate beside so slow a resonator: lower its bandwidth.")
-    return Plan(mode, 1 / interval_s, abs(jump_hz), response_s, samples, tuple(notes))
+    return Plan(stated, mode, 1 / interval_s, abs(jump_hz), response_s, samples, tuple(notes))

@@ -53,10 +53,10 @@ class Comparison:
 def compare(experiment: Experiment, progress: Callable[[float], object] = lambda _: None) -> Comparison:
     """Simulate the five schemes. `progress` gets the fraction done, and may raise to cancel."""
     trial = plan(experiment)
-    mode, rate_hz = trial.mode, trial.sample_rate_hz
+    mode, rate_hz = trial.stated, experiment.sample_rate_hz
     # The last sample is left out, since the next jump starts there.
     counts = np.unique(np.geomspace(1, trial.samples - 1, _TIMES).round().astype(int))
-    elapsed_s = counts / rate_hz
+    elapsed_s = counts / trial.sample_rate_hz
     errors_hz, found = _simulate(trial, experiment, counts, progress)
     closed_loop_hz = first_order_error_hz(mode, elapsed_s, trial.jump_hz, trial.response_s)
     formulas_hz = {

@@ -69,6 +69,7 @@ class SweepView(QWidget):
         self.has_fit = False
         self._engine: Engine | None = None
         self._sweeping = False
+        self._waiting: tuple[int, float, float, int, float | None] | None = None  # for the stream to start
         self._drawn: SweepData | None = None
         self.mode = ModeChoice()
         self.form = ParamsForm(SweepRange())
@@ -138,18 +139,12 @@ class SweepView(QWidget):
             self._refuse(str(error))
             return
 
-        def step(_: object = None) -> None:
-            if self._sweeping and engine is self._engine:
-                future = engine.sweep(index, *ends_hz, wanted.points, wanted.settle_s)
-                when_done(future, self, self._swept, self._failed, self._cancelled)
-
         self.task.cancel()
         self._set_fit(None)
         self._set_sweeping(True)
-        if engine.snapshot.running:
-            step()
-        else:
-            when_done(engine.start(), self, step, self._failed)
+        self._waiting = index, *ends_hz, wanted.points, wanted.settle_s
+        if not engine.snapshot.running:
+            when_done(engine.start(), self, lambda _: None, self._failed, self._cancelled)
 
     def _cancel(self) -> None:
         if self._engine:
@@ -157,7 +152,12 @@ class SweepView(QWidget):
         self._cancelled()
 
     def _follow(self) -> None:
-        if self._engine and (snapshot := self._engine.snapshot).sweep and snapshot.sweep is not self._drawn:
+        assert self._engine
+        snapshot = self._engine.snapshot
+        if self._waiting and snapshot.running and snapshot.phase != "compiling":
+            when_done(self._engine.sweep(*self._waiting), self, self._swept, self._failed, self._cancelled)
+            self._waiting = None
+        elif snapshot.sweep and snapshot.sweep is not self._drawn:
             self._drawn = snapshot.sweep
             self.progress.setValue(round(100 * (snapshot.progress or 0)))
             self.graphs.draw(snapshot.sweep.frequency_hz, snapshot.sweep.signal_v)
@@ -220,7 +220,7 @@ class SweepView(QWidget):
             self.form.set_value(self.form.value.replace(start_hz=start_hz, stop_hz=stop_hz))
 
     def _set_sweeping(self, sweeping: bool) -> None:
-        self._sweeping = sweeping
+        self._sweeping, self._waiting = sweeping, None
         self.progress.setValue(0)
         if sweeping:
             self._timer.start(_POLL_MS)

@@ -40,8 +40,13 @@ def test_fast_closed_loops_have_more_detection_noise_than_the_paper_gives_them()
 
 @pytest.mark.parametrize(
     "rig",
-    [{}, {"f0_hz": 4e7, "q": 5e3, "sample_rate_hz": 4e3}, {"f0_hz": 1e5, "q": 1e6, "trials": 60}],
-    ids=["reference", "slow samples", "membrane"],
+    [
+        {},
+        {"f0_hz": 4e7, "q": 5e3, "sample_rate_hz": 4e3},
+        {"f0_hz": 1e5, "q": 1e6, "trials": 60},
+        {"f0_hz": 5e9, "q": 1e3, "trials": 60},
+    ],
+    ids=["reference", "slow samples", "membrane", "fast resonator"],
 )
 def test_akf_ends_near_the_bound_and_below_every_other_scheme(rig):
     comparison = compare(Experiment(**rig))

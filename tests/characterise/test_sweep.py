@@ -106,6 +106,13 @@ def test_fault_is_named_and_does_not_spoil_q(signal, warning):
     assert fit.q == pytest.approx(Q, rel=0.03)
 
 
+def test_three_lines_are_a_misfit_and_not_an_empty_sweep():
+    signal = LINE + 0.5 / (1 + 1j * (DETUNING - 5)) + 0.4 / (1 + 1j * (DETUNING + 6))
+    fit = fit_sweep(FREQUENCY_HZ, signal + noise(LINE.size, 0.003))
+    assert fit.f0_hz == pytest.approx(F0_HZ, abs=100)
+    assert "other resonances" in fit.warnings[0] or "second resonance" in fit.warnings[0]
+
+
 def test_passes_that_disagree_are_hysteresis():
     signal = 1 / (1 + 1j * np.r_[DETUNING - 0.2, DETUNING[::-1] + 0.2])
     fit = fit_sweep(np.r_[FREQUENCY_HZ, FREQUENCY_HZ[::-1]], signal + noise(signal.size, 0.003))
