@@ -1,5 +1,6 @@
 """The running program: its windows, its last defence against a bug, and a clean exit."""
 
+import gc
 import logging
 import signal
 import sys
@@ -47,6 +48,7 @@ class Application:
         QApplication.exit()
 
     def run(self) -> None:
+        gc.freeze()  # or each full collection walks every imported module, and costs several frames
         with self.guarded():
             QApplication.exec()
             self.close()

@@ -191,7 +191,9 @@ class MainWindow(QMainWindow):
         """Everything that need not move with each frame."""
         snapshot, mode = self.connection.snapshot, self.results.mode
         self.controls.refresh(snapshot, has_fit=self.sweep.has_fit)
-        self.banner.refresh(snapshot, "" if self._reviewing else self.controls.hint)
+        self.banner.refresh(
+            snapshot, "" if self._reviewing else self.controls.hint, analysing=self.review.task.busy
+        )
         self.status.refresh(
             snapshot, mode, f"Reviewing {self._reviewing.name}" if self._reviewing else "Not connected"
         )

@@ -82,6 +82,7 @@ class Plot(pg.PlotWidget):
         for side, (label, unit) in (("bottom", x), ("left", y)):
             self.getAxis(side).setStyle(maxTickLevel=1, maxTextLevel=int(self.getAxis(side).logMode))
             self.set_axis(side, label, unit)
+        self.getAxis("left").setTickDensity(1.5)
         self.readout = Label(wrap=False)
         self.readout.setParent(self)
         self.readout.setAutoFillBackground(True)

@@ -30,7 +30,6 @@ class Banner(QFrame):
         self._notices: tuple[str, ...] = ()
         self._error: str | None = None
         self._dismissed: str | None = None
-        self._first_compilation = not is_compiled()
         self.text = Label()
         self.progress = QProgressBar()
         self.progress.setTextVisible(False)
@@ -50,13 +49,12 @@ class Banner(QFrame):
     def clear(self) -> None:
         self._notices, self._dismissed = (), self._error
 
-    def refresh(self, snapshot: Snapshot, hint: str) -> None:
+    def refresh(self, snapshot: Snapshot, hint: str, *, analysing: bool) -> None:
         self._error = snapshot.error
         if snapshot.error is None:
             self._dismissed = None
         error = snapshot.error if snapshot.error != self._dismissed else None
-        self._first_compilation &= snapshot.phase != "streaming"
-        compiling = snapshot.phase == "compiling" and self._first_compilation
+        compiling = (snapshot.phase == "compiling" or analysing) and not is_compiled()
         activity = _COMPILING if compiling else _ACTIVITIES.get(snapshot.phase)
         # The hint says these better: they are only the steps that are still to come.
         warnings = [text for text in snapshot.warnings if not (hint and "so nothing is tracked" in text)]

@@ -69,7 +69,6 @@ class TraceView(QWidget):
             plot.getAxis("left").setWidth(self.fontMetrics().horizontalAdvance("-000.00") + 24)
             plot.getViewBox().sigRangeChangedManually.connect(lambda _, plot=plot: self._moved(plot))
             plot.view_reset.connect(self.reset_view)
-        self.phase.getAxis("left").setTickDensity(0.6)
         self.frequency.scene().sigMouseClicked.connect(self._clicked)
 
         self.mode = ModeChoice()
