@@ -50,7 +50,7 @@ def start_qt() -> "QApplication":
             f"Qt cannot be loaded: {error}. Install the library that it names, "
             "or run `pip install --force-reinstall PyQt6`."
         ) from None
-    running = QApplication.instance()
+    running: object = QApplication.instance()
     if isinstance(running, QApplication):
         return running
     previous = qInstallMessageHandler(_explain_failure)

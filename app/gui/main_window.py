@@ -87,6 +87,7 @@ class MainWindow(QMainWindow):
         else:
             self.connection.close()
             self._show_source(FILE_PAGES, path)
+            self.panels.bring_forward(self.panels.settings)  # it holds the progress, and any refusal
             self.review.open(path)
 
     def connect_to(self, settings: Settings, *, remember: bool = True) -> None:

@@ -109,8 +109,7 @@ def _save_rig(window: "MainWindow") -> None:
 
 
 def _write_note(window: "MainWindow") -> None:
-    window.panels.log.show()
-    window.panels.log.raise_()
+    window.panels.bring_forward(window.panels.log)
     window.log.entry.setFocus()
 
 

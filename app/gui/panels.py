@@ -64,6 +64,11 @@ class Panels:
         self.reset()
         window.restoreState(bytes.fromhex(layout))
 
+    @staticmethod
+    def bring_forward(dock: QDockWidget) -> None:
+        dock.show()
+        dock.raise_()
+
     def _dock(self, title: str, widget: QWidget) -> QDockWidget:
         dock = QDockWidget(title, self._window)
         dock.setObjectName(title)

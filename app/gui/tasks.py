@@ -119,8 +119,8 @@ class TaskBar(QWidget):
         when_done(
             job.future,
             self,
-            lambda result: self._end(job) and self.succeeded.emit(result),
-            lambda message: self._end(job) and self.failed.emit(message),
+            lambda result: self.succeeded.emit(result) if self._end(job) else None,
+            lambda message: self.failed.emit(message) if self._end(job) else None,
             lambda: self._end(job),
         )
         self._label.setText(label)

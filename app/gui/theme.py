@@ -117,7 +117,7 @@ class Theme(QObject):
 
     def apply(self, name: Name) -> None:
         self.name = name
-        application = QApplication.instance()
+        application: object = QApplication.instance()
         assert isinstance(application, QApplication)
         colours = {role: pair[name == "light"] for role, pair in _ROLES.items()}
         # Native styles ignore a palette, each in its own way.

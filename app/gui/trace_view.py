@@ -196,13 +196,13 @@ class TraceView(QWidget):
         for curve, values in ((self.frequency.truth, trace.true_hz), (self.frequency.drive, trace.drive_hz)):
             self._list(curve, bool(np.isfinite(values).any()))
 
-        top = 2 * (self.threshold or 30)
+        top = 2 * (self.threshold or 1)
         self.statistic.setData(trace.time_s, np.minimum(trace.statistic, top))
         self.threshold_line.setVisible(self.threshold is not None)
         if self.threshold_line.value() != top / 2:
             self.threshold_line.setPos(top / 2)
             self.detector.setYRange(0, top, padding=0)
-            self.detector.getAxis("left").setTicks([[(top / 2, f"{top / 2:.1f}")]])
+            self.detector.getAxis("left").setTicks([[(top / 2, f"{top / 2:.1f}" if self.threshold else "")]])
         error_deg = trace.phase_deg[mode] - self.setpoint_deg
         self.phase_error.setData(trace.time_s, error_deg)
         fit_y(self.phase, *extent(error_deg[tracked]))

@@ -128,7 +128,7 @@ class ColumnsDialog(QDialog):
             layout.addWidget(widget)
         self.form.setVisible(question.purpose == "trace")
         self.refusal.hide()
-        self.resize(720, 520 if self.choices else 0)
+        self.resize(720, 460 if self.choices else 0)
 
     @property
     def columns(self) -> str | None:
