@@ -139,6 +139,12 @@ class Mode(Params):
     def noise_known(self) -> bool:
         return None not in (self.s_th_per_hz, self.kd, self.wander_hz2_per_s)
 
+    def noise_bandwidth_hz(self, sample_rate_hz: float) -> float:
+        """The demodulator's two-sided noise bandwidth, the paper's BW_L. With no filter, the sample rate."""
+        if not self.order:
+            return sample_rate_hz
+        return 2 * math.comb(2 * self.order - 2, self.order - 1) / (4.0**self.order * self.tc_s)
+
     def normalise(self, signal_v: ArrayLike) -> NDArray[np.complex128]:
         """The envelope z: 1 at resonance, with a phase that rises when the resonance is above the drive."""
         z = (np.asarray(signal_v, dtype=np.complex128) - self.background_v) * (1 / self.peak_v)

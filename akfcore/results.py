@@ -12,7 +12,8 @@ class Event:
 
     An event is announced at detection, then reissued under the same `id` until it is `final`.
     Flags: "overlap" (too close to another to separate), "gap" (it fell among missing samples, so its
-    time is uncertain) and "truncated" (tracking stopped or restarted before it had settled).
+    time is uncertain), "truncated" (tracking stopped or restarted before it had settled) and "weak" (its
+    final size is within 3 sigma of zero, so it may be a false alarm).
     """
 
     id: int

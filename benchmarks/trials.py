@@ -44,18 +44,28 @@ class Rig:
     def mode(self) -> Mode:
         s_th_per_hz = 1.09e-7 * self.judge * self.interval_s / (1 + self.kd**2) / (self.q * self.quieter) ** 2
         return Mode(
-            f0_hz=self.f0_hz, q=self.q, amplitude_v=1e-3, phase0_deg=170, order=self.order,
-            tc_s=self.tc_over_h * self.interval_s, s_th_per_hz=s_th_per_hz, kd=self.kd, wander_hz2_per_s=0,
-        )  # fmt: skip
+            f0_hz=self.f0_hz,
+            q=self.q,
+            amplitude_v=1e-3,
+            phase0_deg=170,
+            order=self.order,
+            tc_s=self.tc_over_h * self.interval_s,
+            s_th_per_hz=s_th_per_hz,
+            kd=self.kd,
+            wander_hz2_per_s=0,
+        )
 
     def simulate(self, seed: int, *, event_decay_s: float | None = None, **truth: float) -> SimulatedRig:
         known = {name: value for name, value in self.mode if name in SimulatedMode.model_fields}
         return SimulatedRig(
             Simulation(
-                modes=[known | truth], sample_rate_hz=1 / self.interval_s, seed=seed, write_latency_s=0,
+                modes=[known | truth],
+                sample_rate_hz=1 / self.interval_s,
+                seed=seed,
+                write_latency_s=0,
                 event_decay_s=event_decay_s,
             )
-        )  # fmt: skip
+        )
 
 
 @dataclass(frozen=True)

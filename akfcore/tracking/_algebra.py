@@ -1,6 +1,7 @@
 """The linear algebra of one sample, unrolled for each number of states."""
 
 from collections.abc import Sequence
+from functools import reduce
 
 from akfcore.tracking import _layout as at
 from akfcore.tracking._simd import WIDTH, Rows, Value, traced, transpose
@@ -12,9 +13,9 @@ GAIN, WEIGHT, ONSET_MASK, IDENTITY = 0, 1, 2, 4
 SUMS = IDENTITY + WIDTH
 
 
-def _transition(step: Rows, tangent: Value, rows: Sequence[Value]) -> list[Value]:
+def _transition(step: Rows, tangent: Value, absorbed: Value, rows: Sequence[Value]) -> list[Value]:
     """F times the rows. F is lower triangular, and the error in Q and the drift are constant."""
-    drift, detuning = rows[at.DRIFT], rows[at.DETUNING]
+    drift, detuning = rows[at.DRIFT], rows[at.DETUNING] + absorbed * rows[at.Q_ERROR]
     result = [rows[at.Q_ERROR], drift, detuning + step[at.DRIFT, at.DETUNING] * drift]
     # The fast states see an error in Q as a detuning in proportion to v.
     felt = detuning - tangent * rows[at.Q_ERROR]
@@ -28,9 +29,22 @@ def _transition(step: Rows, tangent: Value, rows: Sequence[Value]) -> list[Value
 
 @traced(_SIZES)
 def filter_step(
-    states: int, table: Rows, matrix: Value, stride: Value, state: Rows, row: Value, scratch: Rows, tangent: Value,
-    thermal: Value, detection: Value, blur: Value, reading: Value, variance: Value, valid: Value,
-) -> Value:  # fmt: skip
+    states: int,
+    table: Rows,
+    matrix: Value,
+    stride: Value,
+    state: Rows,
+    row: Value,
+    scratch: Rows,
+    tangent: Value,
+    absorbed: Value,
+    thermal: Value,
+    detection: Value,
+    blur: Value,
+    reading: Value,
+    variance: Value,
+    valid: Value,
+) -> Value:
     """Predict and correct the mean and covariance. `valid` is 1, or 0 to predict only.
 
     Returns the innovation. The gain, and the innovation's inverse variance, go to the scratch rows.
@@ -42,7 +56,9 @@ def filter_step(
         for kind in (at.SLOW_NOISE, at.THERMAL_NOISE, at.DETECTION_NOISE, at.BLUR_NOISE)
     )
     covariance = [mine[at.COVARIANCE + i] for i in range(states)]
-    covariance = _transition(step, tangent, transpose(_transition(step, tangent, covariance)))
+    covariance = _transition(
+        step, tangent, absorbed, transpose(_transition(step, tangent, absorbed, covariance))
+    )
     for i in range(states):
         noise = slow[i]
         if i > at.DETUNING:
@@ -50,9 +66,8 @@ def filter_step(
         covariance[i] += noise
 
     units = scratch.from_row(IDENTITY, width=width)
-    mean = mine[at.MEAN, at.Q_ERROR] * (
-        units[at.Q_ERROR] - tangent * (step[at.DETUNING] - units[at.DETUNING])
-    )
+    of_q_error = units[at.Q_ERROR] + tangent * units[at.DETUNING] + (absorbed - tangent) * step[at.DETUNING]
+    mean = mine[at.MEAN, at.Q_ERROR] * of_q_error
     for j in range(at.DRIFT, states):
         mean += mine[at.MEAN, j] * step[j]
 
@@ -77,11 +92,14 @@ def lanes_step(
     row: Value,
     scratch: Rows,
     tangent: Value,
+    absorbed: Value,
     innovation: Value,
 ) -> None:
     """Move a group of lanes through the step that `filter_step` has just made."""
     lanes = state.from_row(row)
-    signature = _transition(table.from_row(matrix), tangent, [lanes[at.SIGNATURE + i] for i in range(states)])
+    signature = _transition(
+        table.from_row(matrix), tangent, absorbed, [lanes[at.SIGNATURE + i] for i in range(states)]
+    )
     seen = signature[-1]
     weighted = seen * scratch[WEIGHT, 0]
     signature = [moved - scratch[GAIN, i] * seen for i, moved in enumerate(signature)]
@@ -107,9 +125,14 @@ def renew_lane(
 
 
 @traced()
-def add_statistic(state: Rows, row: Value, scratch: Rows, group: Value, mask: Value, keep: Value) -> Value:
-    """Add one mode's b²/a to a group's sums, which `keep` = 0 clears first. Returns the largest."""
+def add_statistic(state: Rows, row: Value, scratch: Rows, group: Value, mask: Value, keep: Value) -> None:
+    """Add one mode's b²/a to a group's sums, which `keep` = 0 clears first."""
     lanes, sums = state.from_row(row), scratch.from_row(group)
     ratio = lanes[at.PROJECTION] * lanes[at.PROJECTION] * lanes[at.INFORMATION].reciprocal()
     sums[SUMS] = sums[SUMS] * keep + ratio * scratch.from_row(mask)[ONSET_MASK]
-    return sums[SUMS].largest()
+
+
+@traced(range(1, 5))
+def largest_sum(count: int, rows: Rows, first: Value) -> Value:
+    """The largest number in one to four rows."""
+    return reduce(Value.maximum, (rows.from_row(first)[i] for i in range(count))).largest()

@@ -78,6 +78,7 @@ class FilterBank:
         self.samples = Samples.zeros(self._modes, self._size)
         self.innovations, self.weights = np.zeros((2, self._modes, self._size))
         self._estimates, self._estimates_origin = np.empty((2 * self._modes + 1, 0)), 0
+        self.first_drive_hz = np.zeros(self._modes)
         self.cursor = self.frontier = self.available = 0
         self.set_models(models)
 
@@ -86,6 +87,7 @@ class FilterBank:
         self.constants = np.array([model.constants for model in models])
         self.unit_hz: Array = self.constants["unit_hz"].copy()
         self.jump_state = int(self.constants["jump_state"][0])
+        self.is_transient = self.jump_state != at.DETUNING
         table = aligned_zeros(self._modes, at.LEVELS, at.MATRICES, self._stride, WIDTH)
         for mode, model in enumerate(models):
             steps = model.steps(_DRIFT_MEMORY_LOOK_BACKS * max(self.look_back, 4096, 100 * model.rise))
@@ -102,6 +104,8 @@ class FilterBank:
     def feed(self, intake: Intake, block: Block, part: slice, estimates: Array) -> None:
         """Add at most CHUNK_SAMPLES of a block. Their estimates will go to the same part of `estimates`."""
         intake.write(block, part, self.samples, self.available)
+        if not self.available:
+            self.first_drive_hz = self.samples.drive_hz[:, 0].copy()
         self._estimates, self._estimates_origin = estimates, self.available - part.start
         self.available += part.stop - part.start
 
@@ -143,6 +147,20 @@ class FilterBank:
         add_jump(self.constants, self._table, self._state, direction, window_s, sizes, priors)
         self.forget_onsets()
         self.drop_anchor()
+
+    def doubt_q(self, modes: NDArray[np.intp], variance: float) -> None:
+        """Let the filter correct these modes' Q from here on."""
+        for mode in modes:
+            lane = self._lanes[mode, 0, :, at.Q_LANE]
+            effect = lane[at.SIGNATURE :]
+            self._covariance[mode, :, : self._stride] += variance * np.outer(effect, effect)
+            lane[: at.SIGNATURE] = 0, at.NO_INFORMATION, 0
+        self.forget_onsets()
+        self.drop_anchor()
+
+    @property
+    def drive_hz(self) -> Array:
+        return self._scalars[:, at.LAST_DRIVE].copy()
 
     def drop_anchor(self) -> None:
         self.anchor = Anchor(self.cursor, self._state.copy())
@@ -190,7 +208,7 @@ class FilterBank:
         return self._mean[:, state], self._covariance[:, state, state]
 
     def resonance_hz(self) -> Array:
-        return self._scalars[:, at.LAST_DRIVE] + self.unit_hz * self.belief(at.DETUNING)[0]
+        return self.drive_hz + self.unit_hz * self.belief(at.DETUNING)[0]
 
     def slots(self, start: int, stop: int) -> slice | NDArray[np.intp]:
         """Where a range of samples lies in the ring."""
@@ -228,10 +246,27 @@ class FilterBank:
         direction: int,
     ) -> int:
         reached: int = _kernel.advance(
-            self.constants, self._table, self._state, self._checkpoints, self._scratch, *self.samples, self.innovations, self.weights, self._estimates, self.cursor, stop,
-            self.frontier, self._estimates_origin, threshold, deciding, blind, self._top_level, first_onset, spacing,
+            self.constants,
+            self._table,
+            self._state,
+            self._checkpoints,
+            self._scratch,
+            *self.samples,
+            self.innovations,
+            self.weights,
+            self._estimates,
+            self.cursor,
+            stop,
+            self.frontier,
+            self._estimates_origin,
+            threshold,
+            deciding,
+            blind,
+            self._top_level,
+            first_onset,
+            spacing,
             direction,
-        )  # fmt: skip
+        )
         return reached
 
 

@@ -11,6 +11,7 @@ from akfcore.detector import Detector
 from akfcore.errors import InputError
 from akfcore.mode import Mode
 from akfcore.tracking import _layout as at
+from akfcore.tracking._lockin import DRIVE_MOVE
 from akfcore.tracking._model import lockin_model
 from akfcore.tracking._tracker import DEFAULT_DETECTOR
 from akfcore.tracking._trial import MAX_SAMPLES, Trial, usable
@@ -84,9 +85,10 @@ def check_q(
     errors, variances = Trial.run(free, models, block, detector, 50.0).core.bank.belief(at.Q_ERROR)
     result, notes = list(modes), []
     for index, (mode, error, variance) in enumerate(zip(modes, errors, variances, strict=True)):
-        # Without drive moves the evidence is in transients, which a slightly wrong filter changes too.
         drive_hz = block.drive_hz[index]
-        smallest = 0.003 if np.ptp(drive_hz[np.isfinite(drive_hz)]) > 0.01 * mode.linewidth_hz else 0.03
+        smallest = (
+            0.003 if np.ptp(drive_hz[np.isfinite(drive_hz)]) > DRIVE_MOVE * mode.linewidth_hz / 2 else 0.03
+        )
         if error**2 > 25 * (abs(variance) + mode.q_uncertainty**2) and smallest < abs(error) < 0.9:
             result[index] = mode.replace(q=mode.q / (1 + error), q_uncertainty=abs(error) / 5)
             notes.append(

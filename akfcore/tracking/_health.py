@@ -6,38 +6,46 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
+from akfcore.tracking._jit import inlined
+
 Array = NDArray[np.float64]
 
 _SUM, _COUNT, _POWER, _TERMS = range(4)
 _MEMORY_TERMS = (4096, 256, 64)
-_ENVELOPE_MEMORY = 20
+_ENVELOPE_MEMORY, _ENVELOPE_STRIDE = 20, 64
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 def _accumulate(innovations: Array, weights: Array, lengths: NDArray[np.int64], totals: Array) -> None:
-    """Fading mean square of the innovations, summed over runs of each of three lengths."""
-    for mode in range(len(innovations)):
-        fast, medium, slow = totals[mode, 0], totals[mode, 1], totals[mode, 2]
-        power = terms = 0.0
-        run, count = medium[_SUM], medium[_COUNT]
-        for k in range(innovations.shape[1]):
-            if weights[mode, k] > 0:
-                # Clipped, so that the start of one jump is no misfit.
-                value = min(max(innovations[mode, k] * math.sqrt(weights[mode, k]), -5.0), 5.0)
-                power, terms, run, count = power + value * value, terms + 1, run + value, count + 1
-                if count >= lengths[0]:
-                    _add(medium, min(run * run / count, 25.0), 1, _MEMORY_TERMS[1])
-                    slow[_SUM] += run
-                    slow[_COUNT] += count
-                    run = count = 0.0
-                    if slow[_COUNT] >= lengths[1]:
-                        _add(slow, min(slow[_SUM] ** 2 / slow[_COUNT], 25.0), 1, _MEMORY_TERMS[2])
-                        slow[_SUM] = slow[_COUNT] = 0
-        medium[_SUM], medium[_COUNT] = run, count
-        _add(fast, power, terms, _MEMORY_TERMS[0])
+    """Fading mean square of one mode's innovations, and of their sums over runs of two lengths."""
+    values, used = np.empty(len(weights), np.float32), np.empty(len(weights), np.float32)
+    for k in range(len(weights)):
+        # Clipped, so that the start of one jump is no misfit.
+        values[k] = min(max(np.float32(innovations[k]) * np.sqrt(np.float32(weights[k])), -5), 5)
+        used[k] = weights[k] > 0
+    fast, medium, slow = totals[0], totals[1], totals[2]
+    _add(fast, np.sum(values * values), np.sum(used), _MEMORY_TERMS[0])
+    start = 0
+    while start < len(values):
+        stop = min(start + lengths[0] - int(medium[_COUNT]), len(values))
+        medium[_SUM] += np.sum(values[start:stop])
+        medium[_COUNT] += np.sum(used[start:stop])
+        start = stop
+        if medium[_COUNT] >= lengths[0]:
+            slow[_SUM] += medium[_SUM]
+            slow[_COUNT] += medium[_COUNT]
+            _end_run(medium, _MEMORY_TERMS[1])
+            if slow[_COUNT] >= lengths[1]:
+                _end_run(slow, _MEMORY_TERMS[2])
 
 
-@njit(inline="always")
+@inlined
+def _end_run(total: Array, memory: float) -> None:
+    _add(total, min(total[_SUM] ** 2 / total[_COUNT], 25.0), 1, memory)
+    total[_SUM] = total[_COUNT] = 0
+
+
+@inlined
 def _add(total: Array, power: float, terms: float, memory: float) -> None:
     keep = memory / (memory + terms)
     total[_POWER], total[_TERMS] = total[_POWER] * keep + power, total[_TERMS] * keep + terms
@@ -50,27 +58,26 @@ class Health:
         self._lengths = np.array([2, 64]) * math.ceil(response)
         self._totals = np.zeros((modes, 3, 4))
         self._circle = np.zeros((modes, 2))
-        self._q_error = np.zeros(modes)
+        self.q_errors = np.zeros(modes)  # relative errors in 1/τ that are worth a warning
 
     def watch(self, innovations: Array, weights: Array) -> None:
-        _accumulate(
-            np.ascontiguousarray(innovations), np.ascontiguousarray(weights), self._lengths, self._totals
-        )
+        for mode, totals in enumerate(self._totals):
+            _accumulate(
+                np.ascontiguousarray(innovations[mode]),
+                np.ascontiguousarray(weights[mode]),
+                self._lengths,
+                totals,
+            )
 
     def watch_envelope(self, z: NDArray[np.complex128], weights: Array) -> None:
         """At any detuning, the real part of 1/z averages to 1."""
-        some = slice(None, None, 16)
+        some = slice(None, None, _ENVELOPE_STRIDE)
         used = weights[:, some] > 0
         inverse = np.clip((1 / np.where(used, z[:, some], np.inf)).real, -3, 5)
-        memory = _ENVELOPE_MEMORY * self._lengths[1] / 16
+        memory = _ENVELOPE_MEMORY * self._lengths[1] / _ENVELOPE_STRIDE
         self._circle *= memory / (memory + used.shape[1])
         self._circle[:, 0] += inverse.sum(axis=1)
         self._circle[:, 1] += used.sum(axis=1)
-
-    def watch_q(self, projection: Array, information: Array) -> None:
-        """From the lane that tests for a relative error in 1/τ."""
-        error = projection / information
-        self._q_error = np.where((projection * error > 40) & (np.abs(error) > 0.02), error, 0.0)
 
     def warnings(self) -> tuple[str, ...]:
         modes = len(self._totals)
@@ -84,14 +91,14 @@ class Health:
         fast, medium, slow = (_verdict(total[_POWER], total[_TERMS]) for total in self._totals[mode].tolist())
         causes = []
         total, count = self._circle[mode]
-        if count > self._lengths[1] / 16 and abs(total / count - 1) > 0.1:
+        if count > self._lengths[1] / _ENVELOPE_STRIDE and abs(total / count - 1) > 0.1:
             causes.append(
                 "The signal is off the calibrated resonance curve: the amplitude, phase or background "
                 "has changed. Sweep and fit again."
             )
-        if self._q_error[mode]:
+        if self.q_errors[mode]:
             causes.append(
-                f"The response to jumps and drive moves shows that Q is set too {'high' if self._q_error[mode] > 0 else 'low'}, "
+                f"The response to jumps and drive moves shows that Q is set too {'high' if self.q_errors[mode] > 0 else 'low'}, "
                 "or the amplitude is. Sweep and fit again, or raise the Q uncertainty."
             )
         if medium > 0:

@@ -8,7 +8,15 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
 from akfcore.tracking import _layout as at
-from akfcore.tracking._algebra import SUMS, WEIGHT, add_statistic, filter_step, lanes_step, renew_lane
+from akfcore.tracking._algebra import (
+    SUMS,
+    WEIGHT,
+    add_statistic,
+    filter_step,
+    lanes_step,
+    largest_sum,
+    renew_lane,
+)
 from akfcore.tracking._jit import inlined, kernel
 from akfcore.tracking._linearise import (
     REGULAR,
@@ -33,7 +41,7 @@ def _start(state: Array, row: int, constants: Any, z: complex, time_s: float) ->
     else:
         reading = begin(scalars, constants, z)
         scalars[at.BLUR] = 0.1 * math.sqrt(constants.prior_variance)
-    scalars[at.STARTED], scalars[at.LAST_VALID_TIME] = 1, time_s
+    scalars[at.LAST_VALID_TIME], scalars[at.LEARN_Q_UNTIL] = time_s, time_s
     for i in range(at.DETUNING, constants.states):
         if i == at.DETUNING or i >= constants.first_fast:
             state[row + at.MEAN, i] = reading
@@ -45,31 +53,47 @@ def _start(state: Array, row: int, constants: Any, z: complex, time_s: float) ->
 
 @inlined
 def _advance_mode(
-    table: Array, base: int, stride: int, state: Array, row: int, groups: int, constants: Any, scratch: Array,
-    time_s: float, z: complex, drive_hz: float, quality: int, blind: bool,
-) -> tuple[float, float]:  # fmt: skip
+    table: Array,
+    base: int,
+    stride: int,
+    state: Array,
+    row: int,
+    groups: int,
+    constants: Any,
+    scratch: Array,
+    time_s: float,
+    z: complex,
+    drive_hz: float,
+    quality: int,
+    blind: bool,
+) -> tuple[float, float]:
     """One sample of one mode. Returns the innovation and its inverse variance."""
     scalars, mean, first = state[row], state[row + at.MEAN], row + at.COVARIANCE
+    if quality == at.MISSING:
+        # The next valid sample finds a gap.
+        return 0.0, 0.0
     elapsed_s, move_hz = time_s - scalars[at.LAST_TIME], drive_hz - scalars[at.LAST_DRIVE]
     scalars[at.LAST_TIME], scalars[at.LAST_DRIVE] = time_s, drive_hz
     valid = quality == at.GOOD
-    if not scalars[at.STARTED]:
+    if not scalars[at.NOISE_SCALE]:
         if valid:
             _start(state, row, constants, z, time_s)
         return 0.0, 0.0
 
     thermal, detection = noise_scales(scalars, constants)
-    reading, tangent, move = z.real, 0.0, 0.0
+    reading, tangent, absorbed, move = z.real, 0.0, 0.0, 0.0
     if constants.kind != at.FREQUENCY:
         if move_hz:
             # The drive moved somewhere within the interval: assume midway, and allow for the rest.
             move = move_hz / constants.unit_hz
             scalars[at.BLUR] += abs(move) / 2 + blur_of_step(abs(move), mean[at.DETUNING], constants)
+            if max(move**2, mean[at.DETUNING] ** 2) > 100 * state[first + at.DETUNING, at.DETUNING]:
+                scalars[at.LEARN_Q_UNTIL] = time_s + constants.learn_q_s
             mean[at.DETUNING] -= move / 2
         if valid:
             valid, reading = linear_phase(scalars, constants, z, time_s)
             quality = at.GOOD if valid else at.DISTURBED
-        tangent = expected_tangent(scalars, constants, mean[at.DETUNING])
+        tangent, absorbed = expected_tangent(scalars, constants, mean[at.DETUNING], time_s)
     if quality == at.DISTURBED:
         for i in range(constants.first_fast, constants.states):
             state[first + i, i] += max(constants.prior_variance - state[first + i, i] / 2, 0.0)
@@ -86,13 +110,26 @@ def _advance_mode(
         ticks &= ticks - 1
         # The longest part of the step comes last, and takes the blur and the reading.
         innovation = filter_step(
-            constants.states, table, matrix, stride, state, row, scratch, tangent, thermal, detection,
-            0.0 if ticks else blur * blur, reading, detection * constants.measurement_variance,
+            constants.states,
+            table,
+            matrix,
+            stride,
+            state,
+            row,
+            scratch,
+            tangent,
+            absorbed,
+            thermal,
+            detection,
+            0.0 if ticks else blur * blur,
+            reading,
+            detection * constants.measurement_variance,
             1.0 if valid and not blind and not ticks else 0.0,
-        )  # fmt: skip
+        )
         for group in range(groups):
             lanes = first + stride + group * (at.SIGNATURE + stride)
-            lanes_step(constants.states, table, matrix, state, lanes, scratch, tangent, innovation)
+            lanes_step(constants.states, table, matrix, state, lanes, scratch, tangent, absorbed, innovation)
+        absorbed = 0.0
     if move:
         mean[at.DETUNING] -= move / 2
     return innovation, scratch[WEIGHT, 0]
@@ -139,12 +176,30 @@ def _estimate(state: Array, row: int, transient: bool, lanes: int, lane: int) ->
 
 @kernel
 def advance(
-    constants: Any, table: Array, state: Array, checkpoints: Array, scratch: Array,
-    time_s: Array, signal: NDArray[np.complex128], drive_hz: Array, quality: NDArray[np.uint8],
-    innovations: Array, weights: Array, estimates: Array,
-    start: int, stop: int, estimates_from: int, estimates_origin: int, threshold: float, deciding: bool, blind: bool,
-    top_level: int, first_onset: int, spacing: int, direction: int,
-) -> int:  # fmt: skip
+    constants: Any,
+    table: Array,
+    state: Array,
+    checkpoints: Array,
+    scratch: Array,
+    time_s: Array,
+    signal: NDArray[np.complex128],
+    drive_hz: Array,
+    quality: NDArray[np.uint8],
+    innovations: Array,
+    weights: Array,
+    estimates: Array,
+    start: int,
+    stop: int,
+    estimates_from: int,
+    estimates_origin: int,
+    threshold: float,
+    deciding: bool,
+    blind: bool,
+    top_level: int,
+    first_onset: int,
+    spacing: int,
+    direction: int,
+) -> int:
     """Run samples `start` to `stop` of the ring. Returns the sample that crossed `threshold`, or `stop`.
 
     With `spacing` the lanes take evenly spaced onsets from `first_onset`, else geometrically spaced ones.
@@ -165,7 +220,6 @@ def advance(
             if k < first_onset or (k - first_onset) % spacing or lane >= groups * WIDTH:
                 lane = -1
 
-        statistic = 0.0
         for mode in range(modes):
             row, mine = mode * rows, constants[mode]
             lanes = row + at.COVARIANCE + stride
@@ -173,15 +227,25 @@ def advance(
                 renewed = lanes + lane // WIDTH * group_rows
                 renew_lane(mine.states, state, renewed, scratch, lane % WIDTH, direction, float(k))
             innovations[mode, slot], weights[mode, slot] = _advance_mode(
-                table, mode * at.LEVELS * at.MATRICES * stride, stride, state, row, groups, mine, scratch,
-                time_s[slot], signal[mode, slot], drive_hz[mode, slot], quality[mode, slot], blind,
-            )  # fmt: skip
-            keep = 1.0 if mode else 0.0
+                table,
+                mode * at.LEVELS * at.MATRICES * stride,
+                stride,
+                state,
+                row,
+                groups,
+                mine,
+                scratch,
+                time_s[slot],
+                signal[mode, slot],
+                drive_hz[mode, slot],
+                quality[mode, slot],
+                blind,
+            )
             for group in range(groups):
-                largest = add_statistic(
-                    state, lanes + group * group_rows, scratch, group, min(group, 1), keep
+                add_statistic(
+                    state, lanes + group * group_rows, scratch, group, min(group, 1), min(mode, 1) * 1.0
                 )
-                statistic = max(statistic, largest)
+        statistic = largest_sum(groups, scratch, SUMS)
 
         if k >= estimates_from:
             column, best = np.uint64(k - estimates_origin), -1
@@ -192,13 +256,16 @@ def advance(
                         best = candidate
             for mode in range(modes):
                 row, mine = mode * rows, constants[mode]
-                if state[row, at.STARTED]:
+                if state[row, at.NOISE_SCALE]:
                     lanes = row + at.COVARIANCE + stride + best // WIDTH * group_rows
                     mean, variance = _estimate(
                         state, row, mine.jump_state != at.DETUNING, lanes, best % WIDTH if best >= 0 else -1
                     )
-                    estimates[mode, column] = drive_hz[mode, slot] + mine.unit_hz * mean
+                    variance += mine.wander_per_s * (time_s[slot] - state[row, at.LAST_TIME])
+                    estimates[mode, column] = state[row, at.LAST_DRIVE] + mine.unit_hz * mean
                     estimates[modes + mode, column] = mine.unit_hz * math.sqrt(abs(variance))
+                else:
+                    estimates[mode, column] = estimates[modes + mode, column] = math.nan
         if statistic > threshold:
             return k
     return stop

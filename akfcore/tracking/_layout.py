@@ -6,9 +6,9 @@ import numpy as np
 # the fast states follow. The last state is the one measured.
 Q_ERROR, DRIFT, DETUNING = 0, 1, 2
 
-# Row 0 holds scalars.
+# Row 0 holds scalars. NOISE_SCALE is zero until the first valid sample.
 (
-    STARTED, LAST_TIME, LAST_VALID_TIME, LAST_DRIVE, SMOOTH_RE, SMOOTH_IM, LINEAR_PHASE, LAST_TANGENT,
+    LEARN_Q_UNTIL, LAST_TIME, LAST_VALID_TIME, LAST_DRIVE, SMOOTH_RE, SMOOTH_IM, LINEAR_PHASE, LAST_TANGENT,
     LAST_BEND, MAGNITUDE, NOISE_SCALE, OFF_PEAK, BLUR, EXPECTED_RE, EXPECTED_IM, EXPECTED_TANGENT,
 ) = range(16)  # fmt: skip
 
@@ -43,7 +43,7 @@ CONSTANTS = np.dtype(
         (name, np.float64)
         for name in (
             "interval_s", "unit_hz", "tau", "measurement_variance", "prior_variance", "drift_variance",
-            "q_variance", "kd_squared", "leak_to_process", "leak_to_detection", "smoothing", "smooth_variance",
+            "q_variance", "wander_per_s", "learn_q_s", "kd_squared", "leak_to_process", "leak_to_detection", "smoothing", "smooth_variance",
             "memory", "blur_decay", "blur_floor", "blur_of_jump", "keep", "weight_new",
         )
     ],

@@ -52,10 +52,9 @@ def begin(scalars: NDArray[np.float64], constants: Any, z: complex) -> float:
         scalars[at.MAGNITUDE] = max(z.real, 0.05)
         z *= scalars[at.MAGNITUDE]
     scale = 1 / (z.real**2 + z.imag**2)
-    scalars[at.SMOOTH_RE] = scalars[at.EXPECTED_RE] = z.real
-    scalars[at.SMOOTH_IM] = scalars[at.EXPECTED_IM] = z.imag
-    scalars[at.LINEAR_PHASE] = scalars[at.LAST_TANGENT] = z.imag * scale
-    scalars[at.EXPECTED_TANGENT] = z.imag * scale
+    scalars[at.SMOOTH_RE], scalars[at.SMOOTH_IM] = z.real, z.imag
+    scalars[at.LINEAR_PHASE] = scalars[at.LAST_TANGENT] = scalars[at.EXPECTED_TANGENT] = z.imag * scale
+    expect_steady_state(scalars, z.imag * scale)
     scalars[at.NOISE_SCALE] = scale
     scalars[at.OFF_PEAK] = (z.imag * scale) ** 2
     return z.imag * scale
@@ -123,12 +122,22 @@ def noise_scales(scalars: NDArray[np.float64], constants: Any) -> tuple[float, f
 
 
 @inlined
-def expected_tangent(scalars: NDArray[np.float64], constants: Any, detuning: float) -> float:
-    """v as a noiseless resonator would give it. The measured v would let noise pass for an error in Q."""
-    # The value from the sample before is returned, so that the filter need not wait for these divisions.
-    tangent, lost = scalars[at.EXPECTED_TANGENT], 1 - constants.keep
-    top = constants.keep * complex(scalars[at.EXPECTED_RE], scalars[at.EXPECTED_IM]) + lost
-    z = top * complex(1, lost * detuning) * (1 / (1 + (lost * detuning) ** 2))
-    scalars[at.EXPECTED_RE], scalars[at.EXPECTED_IM] = z.real, z.imag
-    scalars[at.EXPECTED_TANGENT] = z.imag / (z.real**2 + z.imag**2 + 1e-12)
-    return float(tangent)
+def expect_steady_state(scalars: NDArray[np.float64], detuning: float) -> None:
+    scalars[at.EXPECTED_RE], scalars[at.EXPECTED_IM] = 1 / (1 + detuning**2), detuning / (1 + detuning**2)
+
+
+@inlined
+def expected_tangent(
+    scalars: NDArray[np.float64], constants: Any, detuning: float, time_s: float
+) -> tuple[float, float]:
+    """v as a noiseless resonator would give it, and the part of its change that must teach nothing of Q.
+
+    The measured v would let noise pass for an error in Q. So would the estimate's own jitter, which is why
+    only a while after a jump or a large move of the drive counts.
+    """
+    z, lost = complex(scalars[at.EXPECTED_RE], scalars[at.EXPECTED_IM]), 1 - constants.keep
+    tangent = z.imag / (z.real**2 + z.imag**2 + 1e-12)
+    absorbed = tangent - scalars[at.EXPECTED_TANGENT] if time_s > scalars[at.LEARN_Q_UNTIL] else 0.0
+    z = (constants.keep * z + lost) * complex(1, lost * detuning) * (1 / (1 + (lost * detuning) ** 2))
+    scalars[at.EXPECTED_RE], scalars[at.EXPECTED_IM], scalars[at.EXPECTED_TANGENT] = z.real, z.imag, tangent
+    return tangent, absorbed

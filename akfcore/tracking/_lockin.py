@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from akfcore.block import Block
 from akfcore.detector import Detector
@@ -28,6 +29,9 @@ _OPEN_LOOK_BACKS = 16
 _RAMP_MARGIN = 6.0
 # The squared size in sigmas below which a doubtful event is withdrawn.
 _NOTHING = 9.0
+_Q_EVIDENCE, _Q_DOUBT = 30.0, 0.1
+# Drive moves beyond this many half-linewidths tell Q reliably. Transients alone also depend on the filter.
+DRIVE_MOVE = 0.02
 
 
 @dataclass
@@ -73,6 +77,7 @@ class LockInTracker:
         self._previous: _Open | None = None
         self._drift_check_at: float = 8 * self._confirm
         self._drift_crossings: set[int] = set()
+        self._doubted_q_at = -1
         self._watched = 0
 
     def _configure(self, models: Sequence[Model], detector: Detector) -> None:
@@ -82,7 +87,12 @@ class LockInTracker:
         # Events closer than this many samples overlap.
         self._separation = 2 * self._confirm + 2 * rise
         self.threshold = detector.threshold or max(model.tail_factor for model in models) * choose_threshold(
-            detector, 1 / self._interval_s, len(models), self.bank.look_back, rise, geometric=True
+            detector,
+            1 / self._interval_s / min(model.grain for model in models),
+            len(models),
+            self.bank.look_back,
+            rise,
+            geometric=True,
         )
         self.health = Health(len(models), rise + self._confirm)
 
@@ -165,6 +175,8 @@ class LockInTracker:
         lanes = bank.hypotheses()
         if remove_spike(bank, 2 * self._confirm + 1, float(lanes.statistic.max()), self.threshold):
             return
+        if self._doubts_q():
+            return
         age = max(now - int(lanes.onsets[lanes.statistic.argmax()]), self._confirm)
         onset = find_onset(bank, now - 2 * age - 2, crossing, now, bank.jump_state)
         if latest and self._is_echo(latest, onset):
@@ -212,7 +224,31 @@ class LockInTracker:
             shift_hz=tuple((onset.sizes * bank.unit_hz).tolist()),
             sigma_hz=tuple((np.sqrt(onset.variances) * bank.unit_hz).tolist()),
         )
-        return _Open(event, onset, crossing, refine_at, bank.anchor, self._add_jump(bank.jump_state, onset))
+        before = bank.anchor
+        return _Open(event, onset, crossing, refine_at, before, self._add_jump(bank.jump_state, onset))
+
+    def _doubts_q(self) -> bool:
+        """If drive moves show Q to be off, set it free and filter again from the latest onset."""
+        bank, latest = self.bank, self._latest
+        projection, information = bank.lane(at.Q_LANE)
+        errors = projection / information
+        modes = np.flatnonzero(
+            (errors * projection > _Q_EVIDENCE) & (np.abs(errors) < 0.3) & self._drive_has_moved()
+        )
+        if not modes.size or self._doubted_q_at == bank.frontier:
+            return False
+        self._doubted_q_at = bank.frontier
+        if latest and bank.can_return_to(latest.before, latest.onset.start):
+            bank.go_to(latest.onset.start, latest.before)
+            bank.doubt_q(modes, _Q_DOUBT**2)
+            self._latest = self._insert(latest.event, latest.onset, latest.crossing, latest.refine_at)
+        else:
+            bank.go_to(bank.earliest)
+            bank.doubt_q(modes, _Q_DOUBT**2)
+        return True
+
+    def _drive_has_moved(self) -> NDArray[np.bool_]:
+        return np.abs(self.bank.drive_hz - self.bank.first_drive_hz) > DRIVE_MOVE * self.bank.unit_hz
 
     def _add_jump(self, direction: int, onset: Onset) -> Array:
         # Wide enough to carry no weight, and no wider, which would cost precision.
@@ -232,9 +268,8 @@ class LockInTracker:
         age = crossing + 1 + self._confirm - onset.start
         if bank.can_return_to(latest.before, onset.start):
             # Only a jump that took its time to cross could be drift.
-            if onset.statistic < 10 * self.threshold and self._turn_into_drift(
-                latest, age, now, next_statistic
-            ):
+            gradual = onset.statistic < 10 * self.threshold and not self._in_gap(onset)
+            if gradual and self._turn_into_drift(latest, age, now, next_statistic):
                 return False
             if end > onset.start + age:
                 bank.go_to(latest.onset.start, latest.before)
@@ -280,7 +315,7 @@ class LockInTracker:
         assert latest is not None
         onset, flags = latest.onset, []
         start = max(onset.start - self._confirm, 1)
-        if bank.share_missing(start, min(onset.stop + self._confirm, bank.frontier)) > 1 / 3:
+        if self._in_gap(onset):
             flags.append("gap")
         close = previous is not None and onset.start - previous.onset.stop < self._separation
         # Outliers before the onset mean that something else happened there, unless the crossing set it.
@@ -292,6 +327,10 @@ class LockInTracker:
         if previous:
             self._finalise(previous, *(["overlap"] if close else []))
         self._previous = None
+
+    def _in_gap(self, onset: Onset) -> bool:
+        start, stop = max(onset.start - self._confirm, 1), min(onset.stop + self._confirm, self.bank.frontier)
+        return self.bank.share_missing(start, stop) > 1 / 3
 
     def _read_size(self, entry: _Open) -> None:
         correction, explained = self.bank.lane(at.SIZE_LANE)
@@ -310,11 +349,18 @@ class LockInTracker:
 
     def _finalise(self, entry: _Open, *flags: str) -> None:
         event = entry.event
-        doubtful = entry.merged or entry.crossing in self._drift_crossings or "truncated" in flags
-        if doubtful and np.sum(np.divide(event.shift_hz, event.sigma_hz) ** 2) < _NOTHING:
-            self._ledger.withdraw(event)
-        else:
-            self._ledger.revise(event, *flags, final=True)
+        if np.sum(np.divide(event.shift_hz, event.sigma_hz) ** 2) < _NOTHING:
+            # Far more than noise can cause, yet it left no shift: a glitch.
+            glitch = (
+                entry.onset.statistic > 3 * self.threshold
+                and "overlap" not in flags
+                and not self.bank.is_transient
+            )
+            if glitch or entry.merged or entry.crossing in self._drift_crossings or "truncated" in flags:
+                self._ledger.withdraw(event)
+                return
+            flags = (*flags, "weak")
+        self._ledger.revise(event, *flags, final=True)
 
     def _watch_fit(self) -> None:
         bank = self.bank
@@ -326,4 +372,7 @@ class LockInTracker:
         self.health.watch(bank.innovations[:, slots], bank.weights[:, slots])
         if bank.constants[0]["kind"] == at.IQ:
             self.health.watch_envelope(bank.samples.signal[:, slots], bank.weights[:, slots])
-        self.health.watch_q(*bank.lane(at.Q_LANE))
+        projection, information = bank.lane(at.Q_LANE)
+        plain = (projection**2 > _Q_EVIDENCE * information) & (information > 1e4)
+        errors = bank.belief(at.Q_ERROR)[0] + np.where(plain, projection / information, 0)
+        self.health.q_errors = np.where(errors**2 > 0.02**2 + 9 * bank.constants["q_variance"], errors, 0)

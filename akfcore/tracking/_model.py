@@ -52,6 +52,7 @@ class Model:
     delay: float  # samples by which the reading lags
     floor_variance: float
     tail_factor: float = 1.0
+    grain: float = 1.0  # samples that make one independent trial for a false alarm
 
     def steps(self, drift_memory: float) -> Matrix:
         """The matrices for 2^level ticks, with a drift that may change over `drift_memory` samples."""
@@ -112,13 +113,6 @@ def unit_noise_step(mode: Mode, interval_s: float, decay_s: float | None, durati
     return _discretise(rates, inputs, duration)
 
 
-def noise_bandwidth(mode: Mode, interval_s: float) -> float:
-    """The demodulator's two-sided noise bandwidth, as a fraction of the sample rate."""
-    if not mode.order:
-        return 1.0
-    return 2 * math.comb(2 * mode.order - 2, mode.order - 1) / 4**mode.order * interval_s / mode.tc_s
-
-
 def known_noise(mode: Mode) -> tuple[float, float, float]:
     if mode.s_th_per_hz is None or mode.kd is None or mode.wander_hz2_per_s is None:
         raise InputError(
@@ -132,12 +126,13 @@ def lockin_model(mode: Mode, interval_s: float, kind: Kind, decay_s: float | Non
     unit_hz, tau = mode.linewidth_hz / 2, mode.tau_s / interval_s
     thermal = s_th_per_hz * (2 * mode.q) ** 2 / interval_s
     step = unit_noise_step(mode, interval_s, decay_s, 0.5**_TICK_LEVEL)
-    step[at.SLOW_NOISE] *= wander_hz2_per_s * interval_s / unit_hz**2
+    wander = wander_hz2_per_s * interval_s / unit_hz**2
+    step[at.SLOW_NOISE] *= wander
     step[at.THERMAL_NOISE] *= thermal
     step[at.DETECTION_NOISE] *= thermal * kd**2
 
     delay = mode.order * mode.tc_s / interval_s
-    bandwidth = noise_bandwidth(mode, interval_s)
+    bandwidth = mode.noise_bandwidth_hz(1 / interval_s) * interval_s
     aliasing = max(bandwidth, 1.0)
     detected = thermal * kd**2 * bandwidth
     # Without detection noise, the floor follows the thermal noise that one sample adds.
@@ -164,6 +159,10 @@ def lockin_model(mode: Mode, interval_s: float, kind: Kind, decay_s: float | Non
         "weight_new": weight_new,
         "measurement_variance": measurement,
         "prior_variance": min(4.0, 1e10 * measurement),
+        "wander_per_s": wander / interval_s,
+        # Until wander hides what came before, or the drift may have changed.
+        "learn_q_s": interval_s
+        * (10 * (tau + memory) + min(3 * math.sqrt(density / (wander + 1e-300)), 2**16)),
         "q_variance": mode.q_uncertainty**2,
         "kd_squared": kd**2,
         "leak_to_process": (1 - weight_new) * aliasing * kd**2 + unresolved / (1 + unresolved),
@@ -177,7 +176,12 @@ def lockin_model(mode: Mode, interval_s: float, kind: Kind, decay_s: float | Non
         "blur_of_jump": 0.02,
     }.items():
         constants[name] = value
-    return Model(constants, step, density, rise, delay, floor)
+    grain = 1.0
+    if mode.order and mode.readout_noise**2 < floor:
+        # The signal holds nothing faster than where it sinks below the floor, so it has fewer chances of a false alarm.
+        corners = math.sqrt(max(1 / (_FLOOR_SHARE * bandwidth), 2) ** (1 / mode.order) - 1)
+        grain = max(math.pi * mode.tc_s / interval_s / corners, 1) ** 0.9
+    return Model(constants, step, density, rise, delay, floor, grain=grain)
 
 
 def log_model(noise: LogNoise, interval_s: float, decay_s: float | None) -> Model:
@@ -222,6 +226,7 @@ def log_model(noise: LogNoise, interval_s: float, decay_s: float | None) -> Mode
     for name, value in {
         "first_fast": size - 1,
         "unit_hz": 1.0,
+        "wander_per_s": noise.wander_hz2_per_s,
         "measurement_variance": noise.white_hz2 + floor,
         "prior_variance": 100 * variance,
         "blur_decay": math.exp(-1 / response) if response else 0.0,

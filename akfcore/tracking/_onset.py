@@ -93,10 +93,10 @@ def remove_spike(bank: FilterBank, span: int, statistic: float, threshold: float
     if not outliers.size or jump_misfit < 0.2 * surprise.sum():
         return False
     first = start + int(outliers[0])
-    # A spike that came through the demodulator's filter leaves a tail, so it also upsets the fast states.
-    trials = [(first, [at.MISSING] * length) for length in (1, 2, 3)] + [
-        (first - 1, [at.MISSING, at.DISTURBED])
-    ]
+    trials = [(first, [at.MISSING] * length) for length in (1, 2, 3)]
+    if not bank.is_transient:
+        # A spike that came through the demodulator's filter upsets the fast states, as a brief event would.
+        trials.append((first - 1, [at.MISSING, at.DISTURBED]))
     for index, marks in trials:
         if index < bank.earliest or index + len(marks) >= now:
             continue

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from akfcore.block import Block, Kind
 from akfcore.tracking import _layout as at
+from akfcore.tracking._jit import inlined
 
 Array = NDArray[np.float64]
 
@@ -49,8 +50,15 @@ class Intake:
         arrays = (block.time_s[part], block.signal[:, part], block.drive_hz[:, part], block.overload[:, part])
         _write(
             *(_plain(array, kind) for array, kind in zip(arrays, (float, complex, float, bool), strict=True)),
-            self._is_log, self._offsets, self._gains, self._signs, self._nominal_hz, self._drive_hz, *into, first,
-        )  # fmt: skip
+            self._is_log,
+            self._offsets,
+            self._gains,
+            self._signs,
+            self._nominal_hz,
+            self._drive_hz,
+            *into,
+            first,
+        )
 
     def convert(self, block: Block) -> Samples:
         samples = Samples.zeros(block.modes, len(block))
@@ -70,30 +78,80 @@ def _plain(array: NDArray[Any], kind: type) -> NDArray[Any]:
 
 @njit(cache=True, nogil=True)
 def _write(
-    times_in: Array, signal_in: NDArray[np.complex128], drive_in: Array, overload: NDArray[np.bool_],
-    is_log: bool, offsets: NDArray[np.complex128], gains: NDArray[np.complex128], signs: Array, nominal_hz: Array,
-    last_hz: Array, time_s: Array, signal: NDArray[np.complex128], drive_hz: Array, quality: NDArray[np.uint8], first: int,
-) -> None:  # fmt: skip
-    for mode in range(len(signal)):
-        offset, gain, sign, drive = offsets[mode], gains[mode], signs[mode], last_hz[mode]
-        slot = first % max(len(time_s), 1)
-        for k in range(len(times_in)):
-            z = (signal_in[mode, k] - offset) * gain
-            power = z.real**2 + z.imag**2
-            good = power < 1e60 and not overload[mode, k]
-            if is_log:
-                # Offsets from the first reading keep their precision.
-                drive = z.real if good and math.isnan(drive) else drive
-                z -= drive
-            elif math.isfinite(drive_in[mode, k]):
-                # A block with no drive was taken at the nominal resonance.
-                drive = drive_in[mode, k] or nominal_hz[mode]
-                good = good and power > 1e-24
-            else:
-                good = False
-            at_slot = np.uint64(slot)
-            time_s[at_slot], drive_hz[mode, at_slot] = times_in[k], 0.0 if math.isnan(drive) else drive
-            signal[mode, at_slot] = complex(z.real, sign * z.imag) if good else 0j
-            quality[mode, at_slot] = at.GOOD if good else at.MISSING
-            slot = slot + 1 if slot + 1 < len(time_s) else 0
-        last_hz[mode] = drive
+    times_in: Array,
+    signal_in: NDArray[np.complex128],
+    drive_in: Array,
+    overload: NDArray[np.bool_],
+    is_log: bool,
+    offsets: NDArray[np.complex128],
+    gains: NDArray[np.complex128],
+    signs: Array,
+    nominal_hz: Array,
+    last_hz: Array,
+    time_s: Array,
+    signal: NDArray[np.complex128],
+    drive_hz: Array,
+    quality: NDArray[np.uint8],
+    first: int,
+) -> None:
+    start = first % max(len(time_s), 1)
+    head = min(len(times_in), len(time_s) - start)
+    # The part before the ring's end, then the rest.
+    for source, target in (
+        (slice(0, head), slice(start, start + head)),
+        (slice(head, len(times_in)), slice(0, len(times_in) - head)),
+    ):
+        times_from, times = times_in[source], time_s[target]
+        for k in range(len(times)):
+            times[k] = times_from[k]
+        for mode in range(len(signal)):
+            last_hz[mode] = _write_mode(
+                signal_in[mode][source],
+                drive_in[mode][source],
+                overload[mode][source],
+                is_log,
+                offsets[mode],
+                gains[mode],
+                signs[mode],
+                nominal_hz[mode],
+                last_hz[mode],
+                signal[mode][target],
+                drive_hz[mode][target],
+                quality[mode][target],
+            )
+
+
+@inlined
+def _write_mode(
+    signal_in: NDArray[np.complex128],
+    drive_in: Array,
+    overload: NDArray[np.bool_],
+    is_log: bool,
+    offset: complex,
+    gain: complex,
+    sign: float,
+    nominal_hz: float,
+    drive: float,
+    signal: NDArray[np.complex128],
+    drive_hz: Array,
+    quality: NDArray[np.uint8],
+) -> float:
+    """Returns the latest valid drive."""
+    for k in range(len(signal)):
+        z = (signal_in[k] - offset) * gain
+        power = z.real**2 + z.imag**2
+        good = power < 1e60 and not overload[k]
+        if is_log:
+            # Offsets from the first reading keep their precision.
+            drive = z.real if good and math.isnan(drive) else drive
+            z -= drive
+        elif abs(drive_in[k]) < math.inf:
+            # A block with no drive was taken at the nominal resonance.
+            drive = drive_in[k] or nominal_hz
+            good = good and power > 1e-24
+        else:
+            good = False
+        drive_hz[k] = 0.0 if math.isnan(drive) else drive
+        signal[k] = complex(z.real, sign * z.imag) if good else 0j
+        quality[k] = at.GOOD if good else at.MISSING
+    return drive

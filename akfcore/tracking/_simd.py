@@ -80,6 +80,10 @@ class Value:
             result = result * (2 - self * result)
         return result
 
+    def maximum(self, other: "Value") -> "Value":
+        above = self._builder.fcmp_ordered(">", self.code, other.code)
+        return Value(self._builder, self._builder.select(above, self.code, other.code))
+
     def largest(self) -> "Value":
         name = f"llvm.vector.reduce.fmax.v{self.code.type.count}f64"
         reduce = cgutils.get_or_insert_function(

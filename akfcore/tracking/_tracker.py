@@ -78,7 +78,7 @@ class Tracker:
         if len(block):
             self._check(block)
             self._last_time_s = float(block.time_s[-1])
-        estimates = np.full((2 * modes + 1, len(block)), np.nan)
+        estimates = np.empty((2 * modes + 1, len(block)))
         for part in chunks(len(block)):
             self._core.feed(self._intake, block, part, estimates)
         if len(block):
