@@ -7,7 +7,6 @@ from numpy.typing import ArrayLike, NDArray
 
 from akfcore.errors import InputError
 from akfcore.mode import Mode
-from akfcore.tracking._model import noise_bandwidth
 
 Array = NDArray[np.float64]
 
@@ -28,7 +27,7 @@ def closed_form_error_hz(mode: Mode, elapsed_s: ArrayLike, sample_rate_hz: float
     """The paper's approximation for the AKF."""
     thermal, detection = _densities(mode)
     elapsed_s = np.asarray(elapsed_s, np.float64)
-    z = thermal * elapsed_s + 4 * detection_bandwidth_hz(mode, sample_rate_hz) * detection * mode.tau_s**2
+    z = thermal * elapsed_s + 4 * mode.noise_bandwidth_hz(sample_rate_hz) * detection * mode.tau_s**2
     return np.sqrt((z + np.sqrt(thermal * elapsed_s * z)) / 2) / elapsed_s
 
 
@@ -40,7 +39,7 @@ def recursion_error_hz(mode: Mode, elapsed_s: ArrayLike, sample_rate_hz: float) 
     keep = 1 - step if step < 0.1 else math.exp(-step)
     process = thermal / mode.tau_s * (step if step < 0.1 else (1 - keep**2) / 2)
     # Samples faster than the demodulator are not independent, and must not count as more.
-    reading = detection * max(detection_bandwidth_hz(mode, sample_rate_hz), sample_rate_hz)
+    reading = detection * max(mode.noise_bandwidth_hz(sample_rate_hz), sample_rate_hz)
     half = (process - reading * (1 - keep**2)) / 2
     innovation = reading + half + math.sqrt(half**2 + process * reading)
     fade = keep * reading / innovation
@@ -48,11 +47,6 @@ def recursion_error_hz(mode: Mode, elapsed_s: ArrayLike, sample_rate_hz: float) 
     final, samples = (1 - keep) / (1 - fade), np.asarray(elapsed_s, np.float64) * sample_rate_hz
     once, twice = (ratio * (1 - ratio**samples) / (1 - ratio) for ratio in (fade, fade**2))
     return np.sqrt(innovation / (final**2 * (samples - 2 * once + twice)))
-
-
-def detection_bandwidth_hz(mode: Mode, sample_rate_hz: float) -> float:
-    """The paper's BW_L: the demodulator's two-sided noise bandwidth, or with no filter the sample rate."""
-    return noise_bandwidth(mode, 1 / sample_rate_hz) * sample_rate_hz
 
 
 def _densities(mode: Mode) -> tuple[float, float]:

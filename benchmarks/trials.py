@@ -73,6 +73,7 @@ class Score:
     found: float
     false: int
     error_over_bound: float
+    error_over_limit: float  # the bound, with detection noise counted in full off the peak
     coverage: float
     z_rms: float
 
@@ -135,12 +136,34 @@ def score(
     elapsed_s = rig.judge * rig.interval_s
     judged = np.searchsorted(block.time_s, [landing.time_s + elapsed_s for landing in landings])
     errors_hz = (update.frequency_hz - block.true_hz)[0, judged]
-    bounds_hz = rig.mode.bound_hz(elapsed_s, (block.true_hz - block.drive_hz)[0, judged])
+    detunings_hz = (block.true_hz - block.drive_hz)[0, judged]
+    bounds_hz = rig.mode.bound_hz(elapsed_s, detunings_hz)
+    off_peak = (2 * detunings_hz / rig.mode.linewidth_hz) ** 2 * rig.kd**2 / (1 + rig.kd**2)
     pairs = pair(events, landings, elapsed_s / 2)
     return Score(
         found=len(pairs) / len(landings),
         false=len(events) - len(pairs),
         error_over_bound=rms(errors_hz / bounds_hz),
+        error_over_limit=rms(errors_hz / bounds_hz / np.sqrt(1 + off_peak)),
         coverage=float(np.mean(np.abs(errors_hz) < 1.96 * update.sigma_hz[0, judged])),
         z_rms=rms(z_scores(pairs)),
     )
+
+
+def quiet_but_busy(rig: Rig, seed: int) -> Block:
+    """No jumps, but drift, drive steps and gaps: 200 Hz/s, 100 Hz and 2 ms on the reference beam."""
+    linewidth_hz, rng = rig.mode.linewidth_hz, np.random.default_rng(seed)
+    simulated = rig.simulate(seed, drift_hz_per_s=2e-3 * linewidth_hz / (rig.judge * rig.interval_s))
+    parts = []
+    for index in range(400):
+        simulated.set_drive(0, simulated.modes[0].resonance_hz + rng.uniform(-0.1, 0.1) * linewidth_hz)
+        part = simulated.advance(rig.judge * 9 // 10)
+        parts.append(part[: -rig.judge // 5] if index % 7 == 3 else part)
+    return Block.join(parts)
+
+
+def false_alarms(rig: Rig, samples: int, expected: float, seed: int) -> int:
+    """Events in plain noise, with the rate set so that `expected` are due."""
+    detector = Detector(false_alarms_per_hour=expected / (samples * rig.interval_s) * 3600)
+    simulated, tracker = rig.simulate(seed), Tracker([rig.mode], 1 / rig.interval_s, detector)
+    return len(collect(tracker.process(simulated.advance(samples // 500)) for _ in range(500)))

@@ -15,6 +15,7 @@ FLAGS = {
     "overlap": "It came too close to another event to be told apart from it.",
     "gap": "It fell among missing samples, so it may be more than one landing.",
     "truncated": "Tracking stopped or restarted before it had settled.",
+    "weak": "Its final size is within 3 sigma of zero, so it may be a false alarm.",
     "lower-bound": "One mode gives no position: the mass is the least that the particle can have.",
     "stated-position": "The mass holds only if it landed at the stated position.",
     "no-frequency": "No mass: the resonance frequency is unknown, as in a log of frequency offsets.",

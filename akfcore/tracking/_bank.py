@@ -80,6 +80,7 @@ class FilterBank:
         self._estimates, self._estimates_origin = np.empty((2 * self._modes + 1, 0)), 0
         self.first_drive_hz = np.zeros(self._modes)
         self.cursor = self.frontier = self.available = 0
+        self.anchor: Anchor
         self.set_models(models)
 
     def set_models(self, models: Sequence[Model]) -> None:
@@ -133,7 +134,7 @@ class FilterBank:
         return found
 
     def go_to(self, index: int, anchor: Anchor | None = None) -> None:
-        """Take the state before sample `index`, or the anchor's. An earlier `anchor` undoes what followed it."""
+        """Take the state before sample `index`. An earlier `anchor` undoes what followed it."""
         self.anchor = anchor or self.anchor
         self._restore(index)
         if self.cursor < index:
@@ -187,11 +188,13 @@ class FilterBank:
         """Whether a mode's model is, for now, less certain than its noise."""
         return bool(np.any(self._scalars[:, at.BLUR] > 100 * self.constants["blur_floor"]))
 
-    def share_missing(self, start: int, stop: int) -> float:
-        """How much of the time from sample `start` to `stop` has no valid sample, beyond two."""
-        seen = np.count_nonzero(self.samples.quality[:, self.slots(start, stop)] == at.GOOD, axis=1).min()
-        expected = (self.time_of(stop - 1) - self.time_of(start - 1)) / self.constants[0]["interval_s"]
-        return float(1 - (seen + 2) / max(expected, 1))
+    def longest_gap(self, start: int, stop: int) -> float:
+        """The longest time, in samples, for which a mode has no valid sample from `start` to `stop`."""
+        slots = self.slots(start, stop)
+        time_s = self.samples.time_s[slots]
+        valid = (self.samples.quality[:, slots] == at.GOOD).all(axis=0)
+        valid[[0, -1]] = True
+        return float(np.diff(time_s[valid]).max(initial=0) / self.constants[0]["interval_s"])
 
     def hypotheses(self) -> Hypotheses:
         rows = self._state.take(self._lane_index)

@@ -22,7 +22,7 @@ _FREE_Q_UNCERTAINTY = 0.2
 def calibrate_from_start(
     block: Block, modes: Sequence[Mode], sample_rate_hz: float, *, phase: bool = True, amplitude: bool = True
 ) -> tuple[Mode, ...]:
-    """Set the phase and the amplitude at resonance, taking the resonance to be at f0 when the trace starts."""
+    """Set the phase and amplitude at resonance, taking the resonance to be at f0 as the trace starts."""
     valid = usable(block[:MAX_SAMPLES], modes, "take the phase and amplitude from")
     result = []
     for mode, (z, drive_hz) in zip(modes, valid, strict=True):

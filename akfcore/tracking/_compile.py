@@ -1,5 +1,7 @@
 """The first compilation of the kernels, which takes some seconds and is then cached on disk."""
 
+from typing import Any
+
 import numpy as np
 
 from akfcore.block import Block
@@ -19,10 +21,11 @@ def warm_up() -> None:
 
 def is_compiled() -> bool:
     """Whether `warm_up` will be quick."""
-    if _kernel.advance.signatures:
+    advance: Any = _kernel.advance
+    if advance.signatures:
         return True
     try:
-        return bool(_kernel.advance._cache._cache_file._load_index())
+        return bool(advance._cache._cache_file._load_index())
     except (AttributeError, OSError):
         # Numba has no public way to ask. A wrong guess only shows a notice.
         return False

@@ -3,10 +3,9 @@
 import math
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
-from akfcore.tracking._jit import inlined
+from akfcore.tracking._jit import compiled, inlined
 
 Array = NDArray[np.float64]
 
@@ -15,7 +14,7 @@ _MEMORY_TERMS = (4096, 256, 64)
 _ENVELOPE_MEMORY, _ENVELOPE_STRIDE = 20, 64
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True)
 def _accumulate(innovations: Array, weights: Array, lengths: NDArray[np.int64], totals: Array) -> None:
     """Fading mean square of one mode's innovations, and of their sums over runs of two lengths."""
     values, used = np.empty(len(weights), np.float32), np.empty(len(weights), np.float32)
@@ -24,7 +23,7 @@ def _accumulate(innovations: Array, weights: Array, lengths: NDArray[np.int64], 
         values[k] = min(max(np.float32(innovations[k]) * np.sqrt(np.float32(weights[k])), -5), 5)
         used[k] = weights[k] > 0
     fast, medium, slow = totals[0], totals[1], totals[2]
-    _add(fast, np.sum(values * values), np.sum(used), _MEMORY_TERMS[0])
+    _add(fast, float(np.sum(values * values)), float(np.sum(used)), _MEMORY_TERMS[0])
     start = 0
     while start < len(values):
         stop = min(start + lengths[0] - int(medium[_COUNT]), len(values))
@@ -82,7 +81,7 @@ class Health:
     def warnings(self) -> tuple[str, ...]:
         modes = len(self._totals)
         return tuple(
-            f"Mode {mode + 1}: {cause[0].lower()}{cause[1:]}" if modes > 1 else cause
+            f"Mode {mode + 1}: {cause}" if modes > 1 else cause
             for mode in range(modes)
             for cause in self._causes(mode)
         )
@@ -98,13 +97,13 @@ class Health:
             )
         if self.q_errors[mode]:
             causes.append(
-                f"The response to jumps and drive moves shows that Q is set too {'high' if self.q_errors[mode] > 0 else 'low'}, "
-                "or the amplitude is. Sweep and fit again, or raise the Q uncertainty."
+                f"Q or the amplitude is set too {'high' if self.q_errors[mode] > 0 else 'low'}, to judge by "
+                "the response to jumps and drive moves. Sweep and fit again."
             )
         if medium > 0:
             causes.append(
-                "The signal is noisier than the model, so error bars are too small and false events are likely. "
-                "Measure the noise again, and look for pick-up."
+                "The signal is noisier than the model, so error bars are too small and false events are "
+                "likely. Measure the noise again, and look for pick-up."
             )
         elif fast > 0:
             causes.append(

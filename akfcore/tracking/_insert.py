@@ -3,10 +3,10 @@
 from typing import Any
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from akfcore.tracking import _layout as at
+from akfcore.tracking._jit import compiled
 from akfcore.tracking._linearise import blur_of_step, expect_steady_state
 
 Array = NDArray[np.float64]
@@ -14,7 +14,7 @@ Array = NDArray[np.float64]
 _ONSET_POINTS = 8
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _response(table: Array, base: int, stride: int, direction: int, ticks: int, out: Array) -> None:
     """The states, `ticks` after a unit jump in the state `direction`."""
     out[direction] = 1
@@ -28,7 +28,7 @@ def _response(table: Array, base: int, stride: int, direction: int, ticks: int, 
                 out[i] = total
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled()
 def add_jump(
     constants: Any, table: Array, state: Array, direction: int, window_s: float, sizes: Array, priors: Array
 ) -> None:

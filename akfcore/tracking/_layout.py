@@ -36,16 +36,28 @@ GOOD, MISSING, DISTURBED = range(3)
 
 CHECKPOINT_SAMPLES = 128
 
-# One mode's constants. Times are in samples, and frequencies in units of `unit_hz`.
-CONSTANTS = np.dtype(
-    [(name, np.int64) for name in ("kind", "states", "jump_state", "first_fast", "nominal_level")]
-    + [
-        (name, np.float64)
-        for name in (
-            "interval_s", "unit_hz", "tau", "measurement_variance", "prior_variance", "drift_variance",
-            "q_variance", "wander_per_s", "learn_q_s", "kd_squared", "leak_to_process", "leak_to_detection", "smoothing", "smooth_variance",
-            "memory", "blur_decay", "blur_floor", "blur_of_jump", "keep", "weight_new",
-        )
-    ],
-    align=True,
-)  # fmt: skip
+# One mode's constants. Times are in samples, and frequencies in units of `unit_hz`, unless a name says more.
+_INTEGERS = ("kind", "states", "jump_state", "first_fast", "nominal_level")
+_REALS = (
+    "interval_s",
+    "unit_hz",
+    "tau",
+    "memory",  # how long the demodulator and the smoothing remember
+    "keep",  # with weight_new, the resonator's interpolation weights for one sample
+    "weight_new",
+    "measurement_variance",
+    "prior_variance",  # of the detuning and the fast states, when nothing is known
+    "drift_variance",
+    "q_variance",
+    "wander_per_s",
+    "learn_q_s",
+    "kd_squared",
+    "leak_to_process",  # off the peak, how noise in |z| adds to the process and the detection noise
+    "leak_to_detection",
+    "smoothing",
+    "smooth_variance",  # the noise in z after smoothing
+    "blur_decay",  # blur is process noise that covers the model's own error after a step
+    "blur_floor",
+    "blur_of_jump",
+)
+CONSTANTS = np.dtype([(name, np.int64) for name in _INTEGERS] + [(name, np.float64) for name in _REALS])

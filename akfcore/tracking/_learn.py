@@ -17,7 +17,6 @@ from akfcore.mode import Mode
 from akfcore.tracking import _layout as at
 from akfcore.tracking._model import Model, known_noise, lockin_model, unit_noise_step
 from akfcore.tracking._spectrum import (
-    SIGNIFICANT,
     Array,
     Bands,
     fit_sparingly,
@@ -25,7 +24,7 @@ from akfcore.tracking._spectrum import (
     typical_spectrum,
 )
 from akfcore.tracking._tracker import DEFAULT_DETECTOR
-from akfcore.tracking._trial import MAX_SAMPLES, Trial, usable
+from akfcore.tracking._trial import MAX_SAMPLES, Trial, least_wander, usable
 
 # Low, so that small jumps are taken out too. A false event costs little here.
 _THRESHOLD = 30.0
@@ -59,18 +58,11 @@ def learn_noise(
     guess = [fit.first_guess(z) for fit, (z, _) in zip(fits, valid, strict=True)]
     for _ in range(2):
         guess = improve(guess, run(guess))
-    trial = run(guess)
-    # Small jumps that wander has hidden look like wander. Only the likelihood tells the two apart.
-    start = guess
-    if any(
-        mode.wander_hz2_per_s is None and new.wander_hz2_per_s for mode, new in zip(modes, start, strict=True)
-    ):
-        for factor in (0.1, 0.0):
-            rival = [fit.with_wander(mode, factor) for fit, mode in zip(fits, start, strict=True)]
-            rival_trial = run(rival)
-            if rival_trial.cost() < trial.cost() + SIGNIFICANT:
-                guess, trial = rival, rival_trial
-    guess = improve(guess, trial)
+    guess = improve(
+        *least_wander(
+            lambda factor: [fit.with_wander(mode, factor) for fit, mode in zip(fits, guess, strict=True)], run
+        )
+    )
     return tuple(improve(guess, run(guess)))
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from operator import itemgetter
 
 import numpy as np
@@ -20,7 +21,7 @@ from akfcore.tracking._spectrum import (
     typical_spectrum,
 )
 from akfcore.tracking._tracker import DEFAULT_DETECTOR, Tracker
-from akfcore.tracking._trial import MAX_SAMPLES, Trial, usable
+from akfcore.tracking._trial import MAX_SAMPLES, Trial, least_wander, usable
 
 # High, since cutting out a real device's larger excursions would make it look quieter than it is.
 _THRESHOLD = 50.0
@@ -28,7 +29,7 @@ _TAIL_FACTORS = (1.0, 1.5, 2.0, 3.0, 4.0)
 # Time constants in samples. One-stage noises a factor of 4 apart add up to flicker noise.
 _ONE_STAGE = 4.0 ** np.arange(7)
 # A loop much slower than its log filters noise and jumps alike, with a time constant among these.
-_CORNERS = 2.0 ** np.arange(-1, 7.1, 1 / 3)
+_CORNERS = 2.0 ** np.arange(-1, 7.1, 1 / 4)
 
 
 def learn_log_noise(
@@ -39,37 +40,63 @@ def learn_log_noise(
     columns = [offsets_hz.real for offsets_hz, _ in usable(block, range(block.modes), "learn the noise")]
     interval_s = 1 / sample_rate_hz
     floors = [_rounding_variance(column) for column in columns]
-    guess = [
+    typical = [
         _fit(*typical_spectrum(np.diff(column)), floor, interval_s)
         for column, floor in zip(columns, floors, strict=True)
     ]
     bands = Bands(len(block))
     detector = detector.replace(look_back_s=None)
 
-    def run(guess: Sequence[LogNoise], threshold: float) -> Trial:
+    def run(guess: Sequence[LogNoise], threshold: float = _THRESHOLD) -> Trial:
         models = [log_model(noise, interval_s, detector.event_decay_s) for noise in guess]
         return Trial.run(guess, models, block, detector, threshold)
 
-    # At first every jump counts as noise. Each round then takes out those that stand clear of it.
-    for threshold in [1e30] * 2 + [_THRESHOLD] * 4:
-        trial = run(guess, threshold)
-        ratios = [
-            trial.spectrum_ratio(mode, bands, clip=threshold == _THRESHOLD) for mode in range(block.modes)
+    def improve(guess: Sequence[LogNoise], trial: Trial, *, clip: bool = True) -> list[LogNoise]:
+        spectra = [
+            trial.spectrum_ratio(mode, bands, clip=clip) * _spectrum(noise, bands.frequencies, interval_s)
+            for mode, noise in enumerate(guess)
         ]
-        guess = [
-            _fit(
-                bands.frequencies,
-                ratio * _spectrum(noise, bands.frequencies, interval_s),
-                bands.counts,
-                floor,
-                interval_s,
-            )
-            for noise, ratio, floor in zip(guess, ratios, floors, strict=True)
+        return [
+            _fit(bands.frequencies, spectrum, bands.counts, floor, interval_s)
+            for spectrum, floor in zip(spectra, floors, strict=True)
         ]
+
+    def settle(guess: list[LogNoise]) -> tuple[float, list[LogNoise]]:
+        for _ in range(2):
+            guess = improve(guess, run(guess))
+        guess, trial = least_wander(partial(_with_wander, guess, interval_s), run)
+        guess = improve(guess, trial)
+        return run(guess).cost(), guess
+
+    # Short stretches miss slow noise, and the whole log takes jumps for noise, so both are tried as a start.
+    whole = typical
+    for _ in range(2):
+        whole = improve(whole, run(whole, 1e30), clip=False)
+    _, guess = min(settle(whole), settle(typical), key=itemgetter(0))
     factor = _tail_factor(
         lambda threshold: run(guess, threshold).events, Tracker.for_log(guess, sample_rate_hz).threshold
     )
     return tuple(replace(noise, tail_factor=factor) for noise in guess)
+
+
+def _with_wander(guess: Sequence[LogNoise], interval_s: float, factor: float) -> list[LogNoise]:
+    """Slow filtered noise counts as wander here."""
+    return [
+        replace(
+            noise,
+            wander_hz2_per_s=factor * noise.wander_hz2_per_s,
+            filtered=tuple(
+                (
+                    stages,
+                    tc_s,
+                    variance_hz2
+                    * (1 if tc_s < 10 * interval_s or index == noise.responds_through else factor),
+                )
+                for index, (stages, tc_s, variance_hz2) in enumerate(noise.filtered)
+            ),
+        )
+        for noise in guess
+    ]
 
 
 def _tail_factor(events_at: Callable[[float], Sequence[Event]], gaussian: float) -> float:

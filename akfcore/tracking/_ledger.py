@@ -1,5 +1,6 @@
 """The events that are still open to change, and what has to be reported of them."""
 
+from dataclasses import replace
 from typing import Any
 
 from akfcore.results import Event
@@ -19,7 +20,7 @@ class Ledger:
         return Event(self._last_id, time_s, detected_at_s, (), (), ())
 
     def revise(self, event: Event, *flags: str, **changes: Any) -> Event:
-        event = Event(**vars(event) | changes | {"flags": tuple(dict.fromkeys(event.flags + flags))})
+        event = replace(event, flags=tuple(dict.fromkeys(event.flags + flags)), **changes)
         self._changed[event.id] = event
         return event
 

@@ -78,7 +78,7 @@ class LockInTracker:
         self._drift_check_at: float = 8 * self._confirm
         self._drift_crossings: set[int] = set()
         self._doubted_q_at = -1
-        self._watched = 0
+        self._watched = self._decisions = 0
 
     def _configure(self, models: Sequence[Model], detector: Detector) -> None:
         self._models = models
@@ -99,6 +99,11 @@ class LockInTracker:
     @property
     def deciding(self) -> bool:
         return self._crossing is not None
+
+    @property
+    def flooded(self) -> bool:
+        """Whether crossings have come about as fast as they can be decided."""
+        return self._decisions > 30 + self.bank.cursor / (10 * self._confirm)
 
     def retune(self, models: Sequence[Model], detector: Detector, *, noise_changed: bool) -> None:
         """Carry on with another threshold or noise. The states and the look-back stay."""
@@ -172,6 +177,7 @@ class LockInTracker:
         bank, now, crossing, latest = self.bank, self.bank.cursor, self._crossing, self._latest
         assert crossing is not None
         self._crossing = None
+        self._decisions += 1
         lanes = bank.hypotheses()
         if remove_spike(bank, 2 * self._confirm + 1, float(lanes.statistic.max()), self.threshold):
             return
@@ -205,7 +211,7 @@ class LockInTracker:
         """Whether a crossing came while the model was still unsure of the latest jump's own response."""
         bank = self.bank
         response = max(model.delay + float(model.constants["tau"]) for model in self._models)
-        if onset.start - latest.onset.stop > 10 * (response + 1):
+        if onset.stop - latest.onset.start > 10 * (response + 2):
             return False
         if not bank.can_return_to(latest.before, latest.onset.start):
             return False
@@ -330,7 +336,7 @@ class LockInTracker:
 
     def _in_gap(self, onset: Onset) -> bool:
         start, stop = max(onset.start - self._confirm, 1), min(onset.stop + self._confirm, self.bank.frontier)
-        return self.bank.share_missing(start, stop) > 1 / 3
+        return self.bank.longest_gap(start, stop) > max(4.5, self._confirm / 2)
 
     def _read_size(self, entry: _Open) -> None:
         correction, explained = self.bank.lane(at.SIZE_LANE)
@@ -350,13 +356,11 @@ class LockInTracker:
     def _finalise(self, entry: _Open, *flags: str) -> None:
         event = entry.event
         if np.sum(np.divide(event.shift_hz, event.sigma_hz) ** 2) < _NOTHING:
-            # Far more than noise can cause, yet it left no shift: a glitch.
-            glitch = (
-                entry.onset.statistic > 3 * self.threshold
-                and "overlap" not in flags
-                and not self.bank.is_transient
-            )
-            if glitch or entry.merged or entry.crossing in self._drift_crossings or "truncated" in flags:
+            # Far more than noise can cause, yet it clearly left no such shift: a glitch.
+            sharp = entry.merged or (entry.onset.statistic > 3 * self.threshold and "overlap" not in flags)
+            gone = np.any(np.abs(entry.onset.sizes) * self.bank.unit_hz > 6 * np.array(event.sigma_hz))
+            glitch = sharp and gone and not self.bank.is_transient
+            if glitch or entry.crossing in self._drift_crossings or "truncated" in flags:
                 self._ledger.withdraw(event)
                 return
             flags = (*flags, "weak")

@@ -63,7 +63,7 @@ class Model:
             tick / drift_memory**2
         )
         table = np.array(_doublings(step, at.LEVELS))
-        fast = np.arange(self.constants["first_fast"], step.shape[1])
+        fast = np.arange(int(self.constants["first_fast"]), step.shape[1])
         table[:, at.BLUR_NOISE] = 0
         table[:, at.BLUR_NOISE, fast, fast] = table[:, at.TRANSITION, fast, at.DETUNING] ** 2
         return table
@@ -116,7 +116,7 @@ def unit_noise_step(mode: Mode, interval_s: float, decay_s: float | None, durati
 def known_noise(mode: Mode) -> tuple[float, float, float]:
     if mode.s_th_per_hz is None or mode.kd is None or mode.wander_hz2_per_s is None:
         raise InputError(
-            "Tracking needs the noise: set s_th_per_hz, kd and wander_hz2_per_s, or learn them with learn_noise."
+            "Tracking needs the noise: set s_th_per_hz, kd and wander_hz2_per_s, or call learn_noise."
         )
     return mode.s_th_per_hz, mode.kd, mode.wander_hz2_per_s
 
@@ -178,7 +178,7 @@ def lockin_model(mode: Mode, interval_s: float, kind: Kind, decay_s: float | Non
         constants[name] = value
     grain = 1.0
     if mode.order and mode.readout_noise**2 < floor:
-        # The signal holds nothing faster than where it sinks below the floor, so it has fewer chances of a false alarm.
+        # Nothing faster than where the noise sinks below the floor can raise a false alarm.
         corners = math.sqrt(max(1 / (_FLOOR_SHARE * bandwidth), 2) ** (1 / mode.order) - 1)
         grain = max(math.pi * mode.tc_s / interval_s / corners, 1) ** 0.9
     return Model(constants, step, density, rise, delay, floor, grain=grain)

@@ -67,8 +67,8 @@ class PaperTracker:
         length = _WINDOW if detector.look_back_s is None else max(round(detector.look_back_s / interval_s), 8)
         if length > _MAX_WINDOW:
             raise InputError(
-                f"The paper model tests every onset, so it looks back {0.99 * _MAX_WINDOW * interval_s:.3g} s "
-                "at most: shorten the look-back, or use lockin."
+                "The paper model tests every onset, so it looks back "
+                f"{0.99 * _MAX_WINDOW * interval_s:.3g} s at most: shorten the look-back, or use lockin."
             )
         modes, groups = len(models), math.ceil(length / WIDTH)
         self._ledger, self._interval_s = ledger, interval_s

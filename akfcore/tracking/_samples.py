@@ -5,18 +5,17 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from akfcore.block import Block, Kind
 from akfcore.tracking import _layout as at
-from akfcore.tracking._jit import inlined
+from akfcore.tracking._jit import compiled, inlined
 
 Array = NDArray[np.float64]
 
 
 class Samples(NamedTuple):
-    """`signal` is z, or z's phase factor where there is no amplitude, or a log's offset from its `drive_hz`."""
+    """`signal` is z, or its phase factor where there is no amplitude, or a log's offset from `drive_hz`."""
 
     time_s: Array
     signal: NDArray[np.complex128]
@@ -47,9 +46,11 @@ class Intake:
 
     def write(self, block: Block, part: slice, into: Samples, first: int) -> None:
         """Put part of a block at `first`, wrapping round."""
-        arrays = (block.time_s[part], block.signal[:, part], block.drive_hz[:, part], block.overload[:, part])
         _write(
-            *(_plain(array, kind) for array, kind in zip(arrays, (float, complex, float, bool), strict=True)),
+            _plain(block.time_s[part], float),
+            _plain(block.signal[:, part], complex),
+            _plain(block.drive_hz[:, part], float),
+            _plain(block.overload[:, part], bool),
             self._is_log,
             self._offsets,
             self._gains,
@@ -76,7 +77,7 @@ def _plain(array: NDArray[Any], kind: type) -> NDArray[Any]:
     )
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _write(
     times_in: Array,
     signal_in: NDArray[np.complex128],

@@ -26,7 +26,7 @@ class Bands:
 
 def typical_spectrum(steps: Array) -> tuple[Array, Array, Array]:
     """Frequencies, density and weights of a series, from its steps. A median ignores occasional jumps."""
-    length = int(np.clip(2 ** np.floor(np.log2(steps.size / 16)), 16, 256))
+    length = int(np.clip(2 ** np.floor(np.log2(steps.size / 16)), 16, 512))
     segments = steps[: steps.size // length * length].reshape(-1, length)
     window = np.hanning(length + 1)[:-1]
     segments = (segments - segments.mean(axis=1, keepdims=True)) * window

@@ -41,6 +41,7 @@ class Tracker:
         self._kind: Kind = kind
         self._ledger = Ledger()
         self._last_time_s = -math.inf
+        self._smallest_jump_hz: tuple[float, ...] | None
         self._start(modes, sample_rate_hz, detector)
         self._remember(modes, sample_rate_hz, detector)
 
@@ -125,7 +126,7 @@ class Tracker:
 
     def _remember(self, modes: Sequence[Any], sample_rate_hz: float, detector: Detector) -> None:
         self._modes, self._sample_rate_hz, self._detector = tuple(modes), sample_rate_hz, detector
-        self._smallest_jump_hz: tuple[float, ...] | None = None
+        self._smallest_jump_hz = None
 
     @staticmethod
     def _structure(modes: Sequence[Any], sample_rate_hz: float, detector: Detector) -> object:

@@ -1,8 +1,8 @@
 """A trial run of the tracker over a stretch of data, which keeps the innovations."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,12 +17,14 @@ from akfcore.tracking._ledger import Ledger
 from akfcore.tracking._lockin import LockInTracker
 from akfcore.tracking._model import Model
 from akfcore.tracking._samples import Intake
-from akfcore.tracking._spectrum import Array, Bands
+from akfcore.tracking._spectrum import SIGNIFICANT, Array, Bands
+
+_Guess = TypeVar("_Guess")
 
 MAX_SAMPLES = 2**20
 _MIN_SAMPLES = 100
 # In twice the log-likelihood: about what it takes to say where among the samples a jump lies.
-_EVENT_COST = 20.0
+_EVENT_COST = 10.0
 
 
 def usable(block: Block, modes: Sequence[Any], purpose: str) -> list[tuple[NDArray[np.complex128], Array]]:
@@ -49,6 +51,7 @@ class Trial:
     def run(
         cls, modes: Sequence[Any], models: Sequence[Model], block: Block, detector: Detector, threshold: float
     ) -> "Trial":
+        """A flood of events, which shows the noise to be too low, ends the run early."""
         intake, estimates = Intake(modes, block.kind), np.empty((2 * block.modes + 1, len(block)))
         ledger = Ledger()
         core = LockInTracker(models, detector.replace(threshold=threshold), ledger)
@@ -57,19 +60,27 @@ class Trial:
         copied = 0
         for part in chunks(len(block)):
             core.feed(intake, block, part, estimates)
-            if bank.available == len(block):
+            done = bank.available == len(block) or core.flooded
+            if done:
                 core.close()
-            if bank.available == len(block) or bank.cursor >= copied + bank.look_back:
+            if done or bank.cursor >= copied + bank.look_back:
                 # A later event can revise earlier innovations, so each copy reaches back over the last.
                 first, copied = max(copied - bank.look_back, 0), bank.cursor
                 innovations[:, first:copied] = bank.innovations[:, bank.slots(first, copied)]
                 weights[:, first:copied] = bank.weights[:, bank.slots(first, copied)]
+            if done:
+                break
+        if block.kind == "frequency":
+            # While a slow loop follows a jump, its readings count for little and say nothing of the noise.
+            weights[weights < 0.7 * np.quantile(weights[:, :copied], 0.9, axis=1, keepdims=True)] = 0
         return cls(core, ledger.take_news()[0], innovations, weights)
 
     def spectrum_ratio(self, mode: int, bands: Bands, *, clip: bool = True) -> Array:
         """The true noise spectrum over the model's, which is the spectrum of the normalised innovations."""
         values = self.innovations[mode] * np.sqrt(self.weights[mode])
         used = self.weights[mode] > 0
+        if not used.any():
+            return np.ones_like(bands.counts)
         # Outliers are left to the spike filter.
         limit = 10 * max(float(np.quantile(np.abs(values[used][::7]), 0.7)), 1e-3) if clip else np.inf
         return bands.average(np.abs(np.fft.rfft(np.clip(values, -limit, limit))) ** 2) / used.sum()
@@ -77,7 +88,26 @@ class Trial:
     def cost(self) -> float:
         """Twice the negative log-likelihood, with a price on each event, for comparing trials."""
         used = self.weights > 0
+        if self.core.flooded or not used.any(axis=1).all():
+            return np.inf
         terms = self.innovations**2 * self.weights - np.log(np.where(used, self.weights, 1))
         # A skipped sample counts as an average one, so that skipping gains nothing.
         per_mode = terms.sum(axis=1) / used.sum(axis=1) * used.shape[1]
         return float(per_mode.sum()) + _EVENT_COST * len(self.events)
+
+
+def least_wander(
+    with_wander: Callable[[float], _Guess], run: Callable[[_Guess], Trial]
+) -> tuple[_Guess, Trial]:
+    """The guess with all, a tenth or none of its wander, whichever is likeliest, and its trial.
+
+    Small jumps that wander has hidden have the spectrum of wander. Only the likelihood tells them apart.
+    """
+    guess = with_wander(1.0)
+    trial = run(guess)
+    for factor in 0.1, 0.0:
+        if (rival := with_wander(factor)) != guess:
+            rival_trial = run(rival)
+            if rival_trial.cost() < trial.cost() + SIGNIFICANT:
+                guess, trial = rival, rival_trial
+    return guess, trial

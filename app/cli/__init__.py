@@ -41,7 +41,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     cli.callback(invoke_without_command=True)(_options)
     # Importing only the command in use keeps start-up short.
     for name in [words[0]] if words[0] in _MODULES else _MODULES:
-        cli.command(name)(importlib.import_module(f"app.cli.{_MODULES[name]}").command)
+        module = importlib.import_module(f"app.cli.{_MODULES[name]}")
+        # A mistyped command lands in `open`, which names it, whatever options follow.
+        cli.command(name, context_settings={"ignore_unknown_options": name == "open"})(module.command)
     try:
         cli(words, prog_name="nemscope")
     except (InputError, InstrumentError) as error:

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
-from akfcore.compare import detection_bandwidth_hz
 from akfcore.errors import InputError
 from akfcore.mode import Mode
 from akfcore.params import Params, setting
@@ -89,7 +88,7 @@ def plan(experiment: Experiment) -> Plan:
     notes = []
     if duration_s > _MOST_SAMPLES * interval_s or (order and 4 * duration_s > _MOST_STEPS * tc_s):
         # Detection noise that a short filter lets alias into the samples is kept, as a larger K_d.
-        aliasing = max(1, interval_s * detection_bandwidth_hz(mode, 1 / interval_s))
+        aliasing = max(1, interval_s * mode.noise_bandwidth_hz(1 / interval_s))
         longest_s = (asked_s or math.inf) / (order + 3)
         interval_s = max(interval_s, min(duration_s / _MOST_SAMPLES, longest_s))
         mode = mode.replace(tc_s=max(tc_s, interval_s / 2), kd=kd * math.sqrt(aliasing))

@@ -7,7 +7,7 @@ from akfcore.mass import FLAGS, Selection
 from app.gui.forms import ParamsForm
 from app.gui.widgets import Label, tooltip
 
-_HIDEABLE = ("ambiguous", "near-clamp", "desorption", "misfit", "overlap", "gap", "truncated")
+_HIDEABLE = ("ambiguous", "near-clamp", "desorption", "misfit", "overlap", "gap", "truncated", "weak")
 
 
 class Filters(QWidget):
