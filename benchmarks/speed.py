@@ -31,10 +31,10 @@ def _ours(block: Block, modes: Sequence[Mode], detector: Detector) -> Callable[[
 
     def rate_hz() -> float:
         tracker = Tracker(modes, 1 / BEAM.interval_s, detector)
-        start_s = time.process_time()
+        start_s = time.perf_counter()
         for each in blocks:
             tracker.process(each)
-        return len(block) / (time.process_time() - start_s)
+        return len(block) / (time.perf_counter() - start_s)
 
     return rate_hz
 
@@ -42,11 +42,11 @@ def _ours(block: Block, modes: Sequence[Mode], detector: Detector) -> Callable[[
 def _filterpy_rate_hz() -> float:
     peer, samples = KalmanFilter(dim_x=2, dim_z=1), 10_000
     peer.F[1], peer.H[0] = (0.06, 0.94), (0, 1)
-    start_s = time.process_time()
+    start_s = time.perf_counter()
     for _ in range(samples):
         peer.predict()
         peer.update(0.1)
-    return samples / (time.process_time() - start_s)
+    return samples / (time.perf_counter() - start_s)
 
 
 def _memory_mb(blocks: int) -> float:

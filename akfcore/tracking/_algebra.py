@@ -8,8 +8,9 @@ from akfcore.tracking._simd import WIDTH, Rows, Value, traced, transpose
 
 _SIZES = range(at.DETUNING + 2, WIDTH + 1)
 
-# Rows of the scratch array. The identity matrix, and the masks of the onset lanes, are set by the caller.
-GAIN, WEIGHT, ONSET_MASK, IDENTITY = 0, 1, 2, 4
+# Rows of the scratch array. The caller sets the identity matrix, and the two rows from which sums start:
+# the first group's keeps the lanes that test no onset from ever being the largest.
+GAIN, WEIGHT, EMPTY_SUMS, IDENTITY = 0, 1, 2, 4
 SUMS = IDENTITY + WIDTH
 
 
@@ -113,23 +114,31 @@ def lanes_step(
 def renew_lane(
     states: int, state: Rows, row: Value, scratch: Rows, column: Value, direction: Value, onset: Value
 ) -> None:
-    """Start a hypothesis. Whole rows are written, since one that was just written in part is slow to read."""
-    lanes, chosen = state.from_row(row), scratch.from_row(IDENTITY).from_row(column)[0]
+    """Start a hypothesis. Whole vectors are written, since one just written in part is slow to read."""
+    lanes = state.from_row(row).half_with(column)
+    chosen = scratch.from_row(IDENTITY).from_row(column).half_with(column)[0]
     others = 1 - chosen
     lanes[at.PROJECTION] *= others
     lanes[at.INFORMATION] = lanes[at.INFORMATION] * others + chosen * at.NO_INFORMATION
     lanes[at.ONSET] = lanes[at.ONSET] * others + chosen * onset
     for i in range(states):
         lanes[at.SIGNATURE + i] *= others
-    lanes.from_row(direction)[at.SIGNATURE] += chosen
+    lanes.from_row(direction, width=WIDTH // 2)[at.SIGNATURE] += chosen
 
 
 @traced()
-def add_statistic(state: Rows, row: Value, scratch: Rows, group: Value, mask: Value, keep: Value) -> None:
-    """Add one mode's b²/a to a group's sums, which `keep` = 0 clears first."""
-    lanes, sums = state.from_row(row), scratch.from_row(group)
-    ratio = lanes[at.PROJECTION] * lanes[at.PROJECTION] * lanes[at.INFORMATION].reciprocal()
-    sums[SUMS] = sums[SUMS] * keep + ratio * scratch.from_row(mask)[ONSET_MASK]
+def add_statistic(state: Rows, row: Value, scratch: Rows, source: Value, target: Value) -> None:
+    """Add a group's b²/a to one scratch row, into another."""
+    lanes = state.from_row(row)
+    ratio = lanes[at.PROJECTION].squared_over(lanes[at.INFORMATION])
+    scratch.from_row(target)[0] = scratch.from_row(source)[0] + ratio
+
+
+@traced()
+def save_row(state: Rows, row: Value, checkpoints: Rows, target: Value) -> None:
+    """Copy a row, first rounding away what is far below NO_INFORMATION, since denormals are slow."""
+    mine, tiny = state.from_row(row), at.NO_INFORMATION * 2**40
+    mine[0] = checkpoints.from_row(target)[0] = mine[0] + tiny - tiny
 
 
 @traced(range(1, 5))

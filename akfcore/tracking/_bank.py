@@ -70,10 +70,9 @@ class FilterBank:
 
         self._scratch = aligned_zeros(_algebra.SUMS + groups, WIDTH)
         self._scratch[_algebra.IDENTITY : _algebra.SUMS] = np.eye(WIDTH)
-        self._scratch[_algebra.ONSET_MASK : _algebra.IDENTITY] = 1
-        self._scratch[_algebra.ONSET_MASK, : at.FIRST_ONSET_LANE] = 0
+        self._scratch[_algebra.EMPTY_SUMS, : at.FIRST_ONSET_LANE] = -1e300
 
-        self._size = max(4 * look_back, 4 * CHUNK_SAMPLES)
+        self._size = max(4 * look_back, 2**16)
         self._checkpoints = aligned_zeros(self._size // at.CHECKPOINT_SAMPLES * len(self._state), WIDTH)
         self.samples = Samples.zeros(self._modes, self._size)
         self.innovations, self.weights = np.zeros((2, self._modes, self._size))
@@ -104,7 +103,7 @@ class FilterBank:
 
     def feed(self, intake: Intake, block: Block, part: slice, estimates: Array) -> None:
         """Add at most CHUNK_SAMPLES of a block. Their estimates will go to the same part of `estimates`."""
-        intake.write(block, part, self.samples, self.available)
+        intake.write(block, part, self.samples, self.available % self._size)
         if not self.available:
             self.first_drive_hz = self.samples.drive_hz[:, 0].copy()
         self._estimates, self._estimates_origin = estimates, self.available - part.start

@@ -68,11 +68,11 @@ class Health:
                 totals,
             )
 
-    def watch_envelope(self, z: NDArray[np.complex128], weights: Array) -> None:
+    def watch_envelope(self, real: Array, imag: Array, weights: Array) -> None:
         """At any detuning, the real part of 1/z averages to 1."""
-        some = slice(None, None, _ENVELOPE_STRIDE)
-        used = weights[:, some] > 0
-        inverse = np.clip((1 / np.where(used, z[:, some], np.inf)).real, -3, 5)
+        real, imag, weights = (rows[:, ::_ENVELOPE_STRIDE] for rows in (real, imag, weights))
+        used = weights > 0
+        inverse = np.clip(real / np.where(used, real**2 + imag**2, np.inf), -3, 5)
         memory = _ENVELOPE_MEMORY * self._lengths[1] / _ENVELOPE_STRIDE
         self._circle *= memory / (memory + used.shape[1])
         self._circle[:, 0] += inverse.sum(axis=1)

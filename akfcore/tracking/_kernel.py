@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from akfcore.tracking import _layout as at
 from akfcore.tracking._algebra import (
+    EMPTY_SUMS,
     SUMS,
     WEIGHT,
     add_statistic,
@@ -16,6 +17,7 @@ from akfcore.tracking._algebra import (
     lanes_step,
     largest_sum,
     renew_lane,
+    save_row,
 )
 from akfcore.tracking._jit import inlined, kernel
 from akfcore.tracking._linearise import (
@@ -144,16 +146,14 @@ def _lane_to_renew(k: int, top_level: int) -> int:
 
 @inlined
 def _save(state: Array, checkpoints: Array, first: int, constants: Any) -> None:
-    """Keep a checkpoint. First tidy: rounding would slowly skew a covariance, and denormals are slow."""
+    """Keep a checkpoint. Rounding would slowly skew the covariance, so it is made symmetric here."""
     for mode in range(len(constants)):
         covariance = state[mode * (len(state) // len(constants)) + at.COVARIANCE :]
         for i in range(constants[mode].states):
             for j in range(i):
                 covariance[j, i] = covariance[i, j]
     for i in range(len(state)):
-        row, saved = state[i], checkpoints[first + i]
-        for j in range(WIDTH):
-            saved[j] = row[j] = row[j] if abs(row[j]) >= at.NO_INFORMATION else 0.0
+        save_row(state, i, checkpoints, first + i)
 
 
 @inlined
@@ -182,7 +182,8 @@ def advance(
     checkpoints: Array,
     scratch: Array,
     time_s: Array,
-    signal: NDArray[np.complex128],
+    real: Array,
+    imag: Array,
     drive_hz: Array,
     quality: NDArray[np.uint8],
     innovations: Array,
@@ -236,15 +237,14 @@ def advance(
                 mine,
                 scratch,
                 time_s[slot],
-                signal[mode, slot],
+                complex(real[mode, slot], imag[mode, slot]),
                 drive_hz[mode, slot],
                 quality[mode, slot],
                 blind,
             )
             for group in range(groups):
-                add_statistic(
-                    state, lanes + group * group_rows, scratch, group, min(group, 1), min(mode, 1) * 1.0
-                )
+                so_far = SUMS + group if mode else EMPTY_SUMS + min(group, 1)
+                add_statistic(state, lanes + group * group_rows, scratch, so_far, SUMS + group)
         statistic = largest_sum(groups, scratch, SUMS)
 
         if k >= estimates_from:

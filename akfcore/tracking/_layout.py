@@ -20,7 +20,7 @@ MEAN, COVARIANCE = 1, 2
 PROJECTION, INFORMATION, ONSET, SIGNATURE = range(4)
 # Two lanes of the first group test no onset: one follows an error in Q, one the latest event's size.
 Q_LANE, SIZE_LANE, FIRST_ONSET_LANE = range(3)
-NO_INFORMATION = 1e-100
+NO_INFORMATION = 2.0**-300
 
 # The matrices of one time step. The transition is stored transposed.
 TRANSITION, SLOW_NOISE, THERMAL_NOISE, DETECTION_NOISE, BLUR_NOISE = range(5)

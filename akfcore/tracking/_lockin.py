@@ -375,7 +375,9 @@ class LockInTracker:
         self._watched = stop
         self.health.watch(bank.innovations[:, slots], bank.weights[:, slots])
         if bank.constants[0]["kind"] == at.IQ:
-            self.health.watch_envelope(bank.samples.signal[:, slots], bank.weights[:, slots])
+            self.health.watch_envelope(
+                *(rows[:, slots] for rows in (bank.samples.real, bank.samples.imag, bank.weights))
+            )
         projection, information = bank.lane(at.Q_LANE)
         plain = (projection**2 > _Q_EVIDENCE * information) & (information > 1e4)
         errors = bank.belief(at.Q_ERROR)[0] + np.where(plain, projection / information, 0)

@@ -79,17 +79,26 @@ def _doublings(step: Matrix, count: int) -> list[Matrix]:
     return steps
 
 
+def _exponential(matrix: Matrix) -> Matrix:
+    """Of a matrix with entries of at most 1. SciPy's expm would leave a BLAS thread spinning for 0.1 s."""
+    total = term = np.eye(len(matrix))
+    for power in range(1, 30):
+        term = term @ matrix / power
+        total = total + term
+    return total
+
+
 def _discretise(rates: Matrix, noise_inputs: dict[int, Matrix], duration: float) -> Matrix:
     """Van Loan's method, on a step short enough for any stiffness, then doubled up to `duration`."""
-    from scipy.linalg import expm
-
     size = len(rates)
     halvings = max(math.ceil(math.log2(np.abs(rates).max() * duration)), 0)
     short = duration / 2**halvings
     step = np.zeros((at.MATRICES, size, size))
-    step[at.TRANSITION] = np.tril(expm(rates * short))
+    step[at.TRANSITION] = _exponential(rates * short)
     for matrix, gain in noise_inputs.items():
-        both = expm(np.block([[-rates, np.outer(gain, gain)], [np.zeros_like(rates), rates.T]]) * short)
+        both = _exponential(
+            np.block([[-rates, np.outer(gain, gain)], [np.zeros_like(rates), rates.T]]) * short
+        )
         step[matrix] = step[at.TRANSITION] @ both[:size, size:]
     return _doublings(step, halvings + 1)[-1]
 

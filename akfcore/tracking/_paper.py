@@ -74,7 +74,7 @@ class PaperTracker:
         self._ledger, self._interval_s = ledger, interval_s
         self._state = np.zeros((modes, at.STATE_SIZE))
         self._window = aligned_zeros(modes, groups, at.PARTS, WIDTH)
-        self._sums = aligned_zeros(groups, WIDTH)
+        self._sums = aligned_zeros(groups + 4, WIDTH)
         self._onset_s, self._sizes = np.zeros(length), np.zeros((modes, length, 2))
         self._samples = Samples.zeros(modes, 0)
         self._index = 0
@@ -113,12 +113,11 @@ class PaperTracker:
         if length != len(self._samples.time_s):
             self._samples = Samples.zeros(block.modes, length)
         intake.write(block, part, self._samples, 0)
-        time_s, z, drive_hz, quality = self._samples
-        reading_hz = z.real.copy()
+        time_s, reading_hz, imag, drive_hz, quality = self._samples
         if block.kind != "frequency":
-            np.arctan2(z.imag.copy(), reading_hz, out=reading_hz)
+            np.arctan2(imag, reading_hz, out=reading_hz)
             reading_hz *= self._models[:, 3:]
-        innovations, weights = np.empty((2, *z.shape))
+        innovations, weights = np.empty((2, *imag.shape))
         done = 0
         while done < length:
             stop = length if self._confirm_at is None else min(length, done + self._confirm_at - self._index)
@@ -149,7 +148,7 @@ class PaperTracker:
             if crossing < stop:
                 # At the crossing the onset is poorly known, so wait, while it stays within the window.
                 window = len(self._onset_s)
-                room = window - 1 - (self._index - 1 - int(self._sums.argmax())) % window
+                room = window - 1 - (self._index - 1 - self._likeliest()) % window
                 self._confirm_at = self._index + min(window // 8, room // 2)
             if self._confirm_at == self._index:
                 self._reset()
@@ -177,6 +176,9 @@ class PaperTracker:
         )
         return np.sqrt(self.threshold / quiet.information.max(axis=1))
 
+    def _likeliest(self) -> int:
+        return int(np.sum(self._window[:, :, at.B] ** 2 / self._window[:, :, at.A], axis=0).argmax())
+
     def _settle(self) -> None:
         if self.deciding:
             self._reset()
@@ -184,7 +186,7 @@ class PaperTracker:
     def _reset(self) -> None:
         """Add the likeliest jump to the state, and μμᵀ/a to the covariance."""
         self._confirm_at = None
-        state, best = self._state, int(self._sums.argmax())
+        state, best = self._state, self._likeliest()
         mu_cause, mu_response, b, a = self._window[:, best // WIDTH, :, best % WIDTH].T
         a = np.maximum(a, 1e-30)
         size_hz, time_s = b / a, float(self._onset_s[best])

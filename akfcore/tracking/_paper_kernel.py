@@ -1,12 +1,12 @@
 """The compiled loop of the `paper` model. The states are in hertz from the drive."""
 
 import math
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from akfcore.tracking._algebra import largest_sum
 from akfcore.tracking._jit import inlined, kernel
 from akfcore.tracking._layout import GOOD, NO_INFORMATION
 from akfcore.tracking._linearise import REGULAR
@@ -29,7 +29,7 @@ UNITS[:] = np.eye(WIDTH)
 
 @traced()
 def _renew(window: Rows, row: Value, units: Rows, column: Value) -> None:
-    lanes, new = window.from_row(row), units.from_row(column)[0]
+    lanes, new = window.from_row(row).half_with(column), units.from_row(column).half_with(column)[0]
     old = 1 - new
     lanes[MU_CAUSE] = lanes[MU_CAUSE] * old + new
     lanes[MU_RESPONSE] *= old
@@ -37,26 +37,40 @@ def _renew(window: Rows, row: Value, units: Rows, column: Value) -> None:
     lanes[A] = lanes[A] * old + new * NO_INFORMATION
 
 
-@traced()
+@traced([-4, -3, -2, -1, 1, 2, 3, 4])
 def _window_step(
+    count: int,
     window: Rows,
     row: Value,
     sums: Rows,
-    group: Value,
-    keep_sum: Value,
+    source: Value,
+    target: Value,
     keep: Value,
     gain_c: Value,
     gain_r: Value,
     weight: Value,
     innovation: Value,
-) -> None:
-    """Advance 16 onsets, and add their b²/a to the sums, which `keep_sum` = 0 clears first."""
-    lanes, total = window.from_row(row), sums.from_row(group)
-    cause = lanes[MU_CAUSE]
-    seen = cause * (1 - keep) + lanes[MU_RESPONSE] * keep
-    b, a = lanes[B] + seen * (weight * innovation), lanes[A] + seen * (seen * weight)
-    total[0] = total[0] * keep_sum + b * b * a.reciprocal()
-    lanes[MU_CAUSE], lanes[MU_RESPONSE], lanes[B], lanes[A] = cause - seen * gain_c, seen * (1 - gain_r), b, a
+) -> Value:
+    """Advance up to four groups of 16 onsets. Returns the largest b²/a, with the `source` sums added.
+
+    With a negative count, for all modes but the last, those sums are also kept from `target` on.
+    """
+    totals = []
+    for group in range(abs(count)):
+        lanes = window.from_row(row).from_row(group * PARTS)
+        cause = lanes[MU_CAUSE]
+        seen = cause * (1 - keep) + lanes[MU_RESPONSE] * keep
+        b, a = lanes[B] + seen * (weight * innovation), lanes[A] + seen * (seen * weight)
+        lanes[MU_CAUSE], lanes[MU_RESPONSE], lanes[B], lanes[A] = (
+            cause - seen * gain_c,
+            seen * (1 - gain_r),
+            b,
+            a,
+        )
+        totals.append(sums.from_row(source)[group] + b.squared_over(a))
+        if count < 0:
+            sums.from_row(target)[group] = totals[-1]
+    return reduce(Value.maximum, totals).largest()
 
 
 @inlined
@@ -65,6 +79,7 @@ def _filter_step(
 ) -> tuple[float, float, float, float, float]:
     """Returns F's lower right entry, the two gains, the innovation's inverse variance and the innovation."""
     keep, q, r = model[0], model[1], model[2]
+    drive_hz = drive_hz if valid else mine[LAST_DRIVE]
     elapsed_s, half_move = time_s - mine[LAST_TIME], (drive_hz - mine[LAST_DRIVE]) / 2
     mine[LAST_DRIVE], mine[LAST_TIME] = drive_hz, time_s
     if not mine[STARTED]:
@@ -120,12 +135,15 @@ def advance(
     innovations: Array,
     weights: Array,
 ) -> int:
-    """Filter samples `start` to `stop`, of which the first is the stream's `index`. Stops at a crossing."""
-    modes, groups, length = len(models), len(sums), len(onset_s)
+    """Filter samples `start` to `stop`, of which the first is the stream's `index`. Stops at a crossing.
+
+    The last four rows of `sums` stay zero.
+    """
+    modes, groups, length = len(models), len(sums) - 4, len(onset_s)
     newest = index % length
     for sample in range(start, stop):
         k, column, lane = np.uint64(sample), np.uint64(origin + sample), np.uint64(newest)
-        onset_s[lane] = state[0, LAST_TIME]
+        onset_s[lane], statistic = state[0, LAST_TIME], 0.0
         for mode in range(modes):
             mine, first = state[mode], mode * groups * PARTS
             # Kept for each onset, since the next jump will disturb the size before it is detected.
@@ -140,28 +158,28 @@ def advance(
                 drive_hz[mode, k],
                 quality[mode, k] == GOOD,
             )
-            for group in range(groups):
-                _window_step(
+            for group in range(0, groups, 4):
+                count = min(groups - group, 4) * (1 if mode == modes - 1 else -1)
+                largest = _window_step(
+                    count,
                     window,
                     first + group * PARTS,
                     sums,
+                    group if mode else groups,
                     group,
-                    min(mode, 1) * 1.0,
                     keep,
                     gain_c,
                     gain_r,
                     weight,
                     innovation,
                 )
+                statistic = max(statistic, largest)
             innovations[mode, k], weights[mode, k] = innovation, weight
             if mine[STARTED]:
                 estimates[mode, column] = mine[LAST_DRIVE] + mine[CAUSE]
                 estimates[modes + mode, column] = math.sqrt(abs(mine[C_CC]))
             else:
                 estimates[mode, column] = estimates[modes + mode, column] = math.nan
-        statistic = 0.0
-        for group in range(0, groups, 4):
-            statistic = max(statistic, largest_sum(min(groups - group, 4), sums, group))
         estimates[2 * modes, column] = statistic
         newest = newest + 1 if newest + 1 < length else 0
         if statistic > threshold:

@@ -69,16 +69,15 @@ class Value:
     def __getitem__(self, column: int) -> "Value":
         return Value(self._builder, self._builder.extract_element(self.code, _INT32(column)))
 
-    def reciprocal(self) -> "Value":
-        """Of a positive row, to 1e-5. Several times quicker than division."""
+    def squared_over(self, positive: "Value") -> "Value":
+        """self² / positive for rows, to 1e-5 by Newton's method, which is quicker than division."""
         bits = ir.VectorType(_INT64, self.code.type.count)
         rough = self._builder.sub(
-            bits([_RECIPROCAL_BITS] * bits.count), self._builder.bitcast(self.code, bits)
+            bits([_RECIPROCAL_BITS] * bits.count), self._builder.bitcast(positive.code, bits)
         )
-        result = Value(self._builder, self._builder.bitcast(rough, self.code.type))
-        for _ in range(2):
-            result = result * (2 - self * result)
-        return result
+        inverse = Value(self._builder, self._builder.bitcast(rough, self.code.type))
+        inverse = inverse * (2 - positive * inverse)
+        return self * self * inverse * (2 - positive * inverse)
 
     def maximum(self, other: "Value") -> "Value":
         above = self._builder.fcmp_ordered(">", self.code, other.code)
@@ -118,6 +117,11 @@ class Rows:
         """The rows from `row` × `times` on, cut to their first `width` columns."""
         offset = self._builder.mul(row.code if isinstance(row, Value) else _INT64(row), _INT64(times * WIDTH))
         return Rows(self._builder, self._builder.gep(self._pointer, [offset]), width)
+
+    def half_with(self, column: Value) -> "Rows":
+        """Only that half of each row which holds `column`. Stores cost more than arithmetic does."""
+        offset = self._builder.and_(column.code, _INT64(WIDTH // 2))
+        return Rows(self._builder, self._builder.gep(self._pointer, [offset]), WIDTH // 2)
 
     def _address(self, index: int | tuple[int, int]) -> Any:
         row, column = index if isinstance(index, tuple) else (index, 0)

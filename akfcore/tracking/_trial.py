@@ -37,7 +37,8 @@ def usable(block: Block, modes: Sequence[Any], purpose: str) -> list[tuple[NDArr
             f"{count} valid samples are too few to {purpose}: "
             f"give at least {_MIN_SAMPLES}, better many thousands, or state the values."
         )
-    return [(samples.signal[mode, valid], samples.drive_hz[mode, valid]) for mode, valid in enumerate(good)]
+    signal = samples.real + 1j * samples.imag
+    return [(signal[mode, valid], samples.drive_hz[mode, valid]) for mode, valid in enumerate(good)]
 
 
 @dataclass(frozen=True)
