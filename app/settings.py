@@ -14,7 +14,7 @@ from akfcore.loop import Loop
 from akfcore.mass import Device
 from akfcore.mode import MAX_MODES, Mode
 from akfcore.params import Params, setting
-from drivers.files.text import read_toml
+from drivers.files.text import Warn, read_toml
 from drivers.guard import Limits
 from drivers.simulator.config import Simulation
 from drivers.visa.config import VisaConfig
@@ -142,10 +142,10 @@ class Settings(Params):
         return self.replace(loop=self.loop.replace(**changes))
 
 
-def load_settings(path: str | Path) -> Settings:
+def load_settings(path: str | Path, warn: Warn | None = None) -> Settings:
     """Read a rig file, which need state only what differs from the defaults."""
     path = Path(path)
-    values = read_toml(path)
+    values = read_toml(path, warn)
     try:
         settings = Settings(**values)
     except InputError as error:

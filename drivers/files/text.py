@@ -3,12 +3,16 @@
 import codecs
 import io
 import locale
+import logging
 import re
 import tomllib
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from akfcore.errors import InputError
+
+Warn = Callable[[str], object]
 
 _PROBE_BYTES = 1 << 20
 # UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
@@ -23,6 +27,7 @@ _TOML_HINTS = (
     (r"=\s*[-+]?\d+,\d", "Write decimals with a point."),
     (r"[“”„‘’]", "Use straight quotes."),
     ("\xa0", "Replace the no-break space by a plain one."),
+    (r'"[^"]*[^\0-\x7f]\\', "Save the file as UTF-8, and put any real backslash in single quotes."),
     (r'"[^"]*\\', "Put text that holds a backslash in single quotes."),
     (r"=\s*(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
     (r"=\s*[-+.\d]+\s*[^\W\deE]", "Give the number alone, in the unit that the name ends with."),
@@ -62,10 +67,31 @@ def read_text(path: str | Path, limit_mb: int = 64) -> str:
         return stream.read().lstrip("\ufeff").rstrip("\x1a")
 
 
-def read_toml(path: str | Path) -> dict[str, Any]:
-    """The tables of a TOML file. A syntax error quotes its line."""
+def read_toml(path: str | Path, warn: Warn | None = None) -> dict[str, Any]:
+    """The tables of a TOML file. `warn`, or else the log, hears of any text whose letters are a guess."""
     path = Path(path)
-    text = read_text(path, limit_mb=1)
+    tables = _parse_toml(path, read_text(path, limit_mb=1))
+    with open_text(path) as stream:
+        encoding = stream.encoding
+    doubtful = "\ufffd" if encoding.startswith("utf") else "[^\0-\x7f]"
+    if text := next((text for text in _texts(tables) if re.search(doubtful, text)), None):
+        (warn or logging.getLogger(__name__).warning)(
+            f"{path.name} is not in UTF-8, and names no code page. Read as {encoding}, it holds "
+            f"{text[:80]!r}. If that is garbled, save the file as UTF-8."
+        )
+    return tables
+
+
+def _texts(value: object) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list):
+        for part in value.values() if isinstance(value, dict) else value:
+            yield from _texts(part)
+
+
+def _parse_toml(path: Path, text: str) -> dict[str, Any]:
+    """A syntax error quotes its line."""
     try:
         return tomllib.loads(text)
     except RecursionError:

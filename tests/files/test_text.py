@@ -15,6 +15,21 @@ def test_toml_reads_alike_in_any_encoding_and_line_ending(tmp_path, encoding, en
 
 
 @pytest.mark.parametrize(
+    ("name", "encoding"),
+    [("Балка", "cp1251"), ("můstek", "cp1250"), ("梁の試験", "shift_jis"), ("悬臂梁", "gbk")],
+)
+def test_toml_text_in_a_code_page_is_warned_of_but_a_comment_is_not(tmp_path, name, encoding):
+    path, warnings = tmp_path / "rig.toml", []
+    for content in (f'name = "{name}"'.encode(), f"q = 1  # {name}".encode(encoding)):
+        path.write_bytes(content)
+        read_toml(path, warnings.append)
+    assert not warnings
+    path.write_bytes(f'[[modes]]\nname = "{name}"'.encode(encoding))
+    read_toml(path, warnings.append)
+    assert ["save the file as UTF-8" in warning for warning in warnings] == [True]
+
+
+@pytest.mark.parametrize(
     ("line", "remedy"),
     [
         ("q = 1,5", "with a point"),
