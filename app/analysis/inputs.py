@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property
 from itertools import groupby
 from pathlib import Path
@@ -23,6 +22,7 @@ from drivers.files import LayoutError, Trace
 _LEARNING_SAMPLES = 600_000  # of all modes together, since learning takes some 170 bytes for each
 _STEP_SAMPLES = 1 << 13
 _FARTHEST_LINEWIDTHS = 10
+_SMOOTH_KD = 1.1e-3  # learning gives no less than 1e-3
 _NOISE = ("s_th_per_hz", "kd", "wander_hz2_per_s")
 
 Step = tuple[Block, Update, Pipeline]
@@ -67,9 +67,21 @@ class Input(ABC):
         settings = self.settings
         if self.kind == "frequency":
             self.log_noise = learn_log_noise(self._sample, self.sample_rate_hz, settings.detector)
+            factor = max(noise.tail_factor for noise in self.log_noise)
+            if factor > 1 and not settings.detector.threshold:
+                self._notes.append(
+                    f"The log's noise has heavier tails than a Gaussian's, so the threshold is {factor:.2g} "
+                    "times as high. Give a raw threshold (--threshold) to look for smaller jumps."
+                )
         elif not all(mode.noise_known for mode in settings.modes):
             modes = learn_noise(self._sample, settings.modes, self.sample_rate_hz, settings.detector)
             self.settings = settings.replace(modes=modes)
+            for given, mode in zip(settings.modes, modes, strict=True):
+                if given.kd is None and not mode.order and (mode.kd or 0) < _SMOOTH_KD:
+                    self._notes.append(
+                        f"The noise at {mode.f0_hz:.10g} Hz is smoother than white: K_d is at its floor. If "
+                        "a demodulator filtered the signal, give --order and --tc, or events may be false."
+                    )
         vars(self).pop("_sample", None)
 
     def _learning_blocks(self) -> Iterator[Block]:
@@ -152,8 +164,8 @@ class _TraceInput(Input):
     def track(self) -> Iterator[Step]:
         pipeline = Pipeline(Setup(self.settings, self.sample_rate_hz), self.log_noise)
         for block in _in_steps(self.blocks()):
-            yield block, self._absolute(pipeline.process(block)), pipeline
-        yield Block.empty(self._trace.modes), self._absolute(pipeline.finish()), pipeline
+            yield block, pipeline.process(block), pipeline
+        yield Block.empty(self._trace.modes), pipeline.finish(), pipeline
 
     def _check_drives(self, sample: Block) -> None:
         for mode, drive_hz in zip(self.settings.modes, sample.drive_hz[:, 0], strict=True):
@@ -175,14 +187,6 @@ class _TraceInput(Input):
                     "A frequency log's noise is always learnt, so the given noise was not used."
                 )
         self.offset_hz = tuple(offsets_hz)
-
-    def _absolute(self, update: Update) -> Update:
-        if not any(self.offset_hz):
-            return update
-        events = [
-            replace(e, before_hz=tuple(np.add(e.before_hz, self.offset_hz).tolist())) for e in update.events
-        ]
-        return replace(update, events=tuple(events))
 
 
 class _RecordingInput(Input):

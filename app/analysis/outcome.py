@@ -33,7 +33,7 @@ def analyse(source: Input, progress: Progress = lambda _: None, sink: Sink = lam
     """Track a file to its end. `sink` gets each block with its estimates; `progress` may raise to cancel."""
     progress(0.0)
     source.learn()
-    events, misfits = EventLog(), dict[str, float]()
+    events, misfits = EventLog(source.offset_hz), dict[str, float]()
     samples = lost = 0
     start_s = end_s = 0.0
     threshold = None

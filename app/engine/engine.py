@@ -36,7 +36,8 @@ class Engine:
     the worker. For another instrument or number of modes, close the engine and make a new one.
 
     `lockin` takes the place of the driver that the settings name; its `read_block` may raise `EOFError`
-    to end the run, and a frequency log needs `log_noise`. Without `realtime` the simulator runs flat out.
+    to end the run. A frequency log needs `log_noise`, and the `offset_hz` that its readings count from.
+    Without `realtime` the simulator runs flat out.
     """
 
     def __init__(
@@ -47,8 +48,10 @@ class Engine:
         realtime: bool = True,
         keep_history: bool = True,
         log_noise: "Sequence[LogNoise]" = (),
+        offset_hz: Sequence[float] = (),
     ) -> None:
-        self.events = EventLog()
+        self.offset_hz = offset_hz
+        self.events = EventLog(offset_hz)
         self.history = History(len(settings.modes))
         link = Link(lockin or make_lockin(settings, realtime))
         history = self.history if keep_history else None

@@ -3,10 +3,17 @@
 import math
 from collections.abc import Iterator
 
+from akfcore.mode import MAX_MODES
 from app.settings import DrivenMode, Settings
 from drivers.lockin import InstrumentState
 
 _COARSE = 1 / 20  # of a linewidth: one step is then 6° of phase
+_OUTPUT_OFF = "The output is off, so nothing is tracked. Switch it on (instrument.switch_output_on)."
+_UNCALIBRATED = [
+    f"Mode {index + 1} is not calibrated, so nothing is tracked. Sweep it and apply the fit."
+    for index in range(MAX_MODES)
+]
+SET_UP_WARNINGS = frozenset([_OUTPUT_OFF, *_UNCALIBRATED])  # no faults: only steps that are still to come
 
 
 class Readback:
@@ -60,15 +67,11 @@ def _rescaled(mode: DrivenMode, ratio: float, drive_v: float) -> dict[str, float
 def rig_warnings(settings: Settings, state: InstrumentState) -> list[str]:
     warnings = list(state.warnings)
     if not state.output_on:
-        warnings.append(
-            "The output is off, so nothing is tracked. Switch it on (instrument.switch_output_on)."
-        )
+        warnings.append(_OUTPUT_OFF)
     for number, (mode, channel) in enumerate(zip(settings.modes, state.channels, strict=True), 1):
         low_hz, high_hz = mode.range_hz
         if mode.calibration == "none":
-            warnings.append(
-                f"Mode {number} is not calibrated, so nothing is tracked. Sweep it and apply the fit."
-            )
+            warnings.append(_UNCALIBRATED[number - 1])
         elif channel.frequency_step_hz > _COARSE * mode.linewidth_hz:
             warnings.append(
                 f"The oscillator's steps of {channel.frequency_step_hz:g} Hz are coarse against the "

@@ -65,7 +65,12 @@ class AllanView(QWidget):
         if engine is None:
             self.set_file(History(1), Settings(), ())
         else:
-            self._use(engine.history, lambda: (engine.snapshot.settings, engine.events.all()), (), live=True)
+            self._use(
+                engine.history,
+                lambda: (engine.snapshot.settings, engine.events.all()),
+                engine.offset_hz,
+                live=True,
+            )
 
     def set_file(
         self, history: History, settings: Settings, events: Sequence[Event], offset_hz: Sequence[float] = ()

@@ -9,7 +9,7 @@ from PyQt6.QtWidgets import QSizePolicy, QToolBar, QToolButton, QWidget
 from app.engine import Engine, Snapshot
 from app.gui.connection import Connection
 from app.gui.theme import Tone
-from app.gui.widgets import Label, action, action_button, ask_save_path, restyle, row, tooltip
+from app.gui.widgets import ALWAYS_USABLE, Label, action, action_button, ask_save_path, restyle, row, tooltip
 
 _STEPS = ("Connect", "Sweep", "Apply fit", "Measure noise", "Close the loop", "Record")
 _HINTS = {
@@ -192,6 +192,7 @@ class Controls(QObject):
         )
         holder.setSizePolicy(QSizePolicy.Policy.MinimumExpanding, QSizePolicy.Policy.Preferred)
         bar.addWidget(holder)
+        bar.setProperty(ALWAYS_USABLE, True)
         return bar
 
     def _start_or_stop(self) -> None:

@@ -17,6 +17,16 @@ from app.gui.widgets import Label, heading, tooltip
 
 P = TypeVar("P", bound=Params)
 _Editor = QCheckBox | QComboBox | QLineEdit
+# Words for the values of a rig file that do not explain themselves.
+_CHOICES = {
+    "True": "yes",
+    "False": "no",
+    "pi": "PI on the phase",
+    "akf": "AKF's estimate",
+    "lockin": "lock-in",
+    "clamped-beam": "clamped beam",
+    "start": "from the start",
+}
 
 
 class Choice(QComboBox):
@@ -33,7 +43,8 @@ class _Entry(QLineEdit):
     abandoned = pyqtSignal()
 
     def focusOutEvent(self, event: QFocusEvent | None) -> None:
-        self.blockSignals(bool(event and event.reason() == Qt.FocusReason.ActiveWindowFocusReason))
+        covered = event is not None and event.reason() == Qt.FocusReason.ActiveWindowFocusReason
+        self.blockSignals(covered or not self.isEnabled())
         super().focusOutEvent(event)
         self.blockSignals(False)
 
@@ -131,7 +142,7 @@ class ParamsForm(QWidget, Generic[P]):
             if optional:
                 editor.addItem(_extra(field, "blank") or "none", None)
             for choice in get_args(kind) or (True, False):
-                editor.addItem(("yes" if choice else "no") if kind is bool else str(choice), choice)
+                editor.addItem(_CHOICES.get(str(choice), str(choice)), choice)
             editor.activated.connect(lambda: self._edited(name))
         else:
             editor = _Entry()

@@ -41,8 +41,9 @@ class FrequencyPlot(Plot):
         }
         shown, tracked = [], scaling_points(trace, mode)
         # Just after a jump the estimate swings widely, and says so. That must not set the scale.
-        sigma_hz = np.nan_to_num(trace.sigma_hz[mode], nan=np.inf)
-        settled = sigma_hz <= 10 * np.median(sigma_hz) if sigma_hz.size else tracked
+        sigma_hz = trace.sigma_hz[mode]
+        known_hz = sigma_hz[np.isfinite(sigma_hz)]
+        settled = sigma_hz <= 2 * np.quantile(known_hz, 0.25) if known_hz.size else tracked
         for curve, frequency_hz in curves.items():
             values = (frequency_hz[mode] - origin_hz) * per_hz
             curve.setData(time_s, values)

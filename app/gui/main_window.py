@@ -11,7 +11,6 @@ from PyQt6.QtWidgets import QMainWindow, QTabWidget
 
 from akfcore.errors import InputError
 from akfcore.mass import Device
-from akfcore.tracking import LogNoise
 from app.analysis.review import Review
 from app.engine import Engine, History, Snapshot
 from app.gui.allan_view import AllanView
@@ -34,7 +33,6 @@ from app.gui.theme import theme
 from app.gui.trace_view import TraceView
 from app.gui.widgets import confirm, recent, scrolled, stack
 from app.settings import Settings, load_settings
-from drivers.lockin import LockIn
 
 _FRAME_MS = 25, 200
 _CATCH_UP_MS = 200
@@ -146,7 +144,7 @@ class MainWindow(QMainWindow):
     def ask_to_load_rig(self, path: Path) -> None:
         """A rig's file can set a drive, so it takes effect only through the connect dialog."""
         try:
-            self.ask_to_connect(load_settings(path))
+            self.ask_to_connect(load_settings(path, self.warn))
         except InputError as error:
             self.warn(str(error))
 
@@ -166,7 +164,8 @@ class MainWindow(QMainWindow):
         self.close()
 
     def closeEvent(self, event: QCloseEvent | None) -> None:
-        if event and self._asking and not self.may_leave("Quit"):
+        awaits_answer = not self.views.isEnabled()
+        if event and self._asking and (awaits_answer or not self.may_leave("Quit")):
             event.ignore()
             return
         self.closing.emit()
@@ -249,10 +248,12 @@ class MainWindow(QMainWindow):
         self.log.show_journal(review.source.journal)
         self.warn(*review.warnings)
 
-    def _replay(self, lockin: LockIn, settings: Settings, log_noise: Sequence[LogNoise]) -> None:
-        engine = Engine(settings.replace(device=self.results.events.device), lockin, log_noise=log_noise)
+    def _replay(self, review: Review, speed: float) -> None:
+        (lockin, settings), source = review.replay(speed), review.source
+        settings = settings.replace(device=self.results.events.device)
+        engine = Engine(settings, lockin, log_noise=source.log_noise, offset_hz=source.offset_hz)
         self.connection.open(engine, replaying=True)
-        self._show_source(("Detector", "Mass") if log_noise else ("Detector", "Filter", "Mass"))
+        self._show_source(("Detector", "Mass") if source.log_noise else ("Detector", "Filter", "Mass"))
         self.connection.send(Engine.start, self._connected)
 
     def _connected(self) -> None:

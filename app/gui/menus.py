@@ -12,7 +12,7 @@ from akfcore.mode import MAX_MODES
 from app.engine import Engine
 from app.gui.plots import ask_to_export
 from app.gui.theme import theme
-from app.gui.widgets import action, ask_open_path, confirm, save_as
+from app.gui.widgets import action, ask_open_path, confirm, save_as, tell
 from app.settings import save_settings
 
 if TYPE_CHECKING:
@@ -124,11 +124,11 @@ def _disconnect(window: "MainWindow") -> None:
 
 
 def _about(window: "MainWindow") -> None:
-    QMessageBox.about(
+    tell(
         window,
-        "About NEMScope",
         f"NEMScope {version('nemscope')}\n\n"
         "It tracks nanomechanical resonators with an adaptive Kalman filter, after A. Demir, “Adaptive "
         "Time-Resolved Mass Spectrometry with Nanomechanical Resonant Sensors”.\n\n"
         "The window uses PyQt6, which is under the GPL.",
+        QMessageBox.Icon.NoIcon,
     )

@@ -5,6 +5,7 @@ from PyQt6.QtWidgets import QFrame, QProgressBar, QPushButton, QStatusBar
 
 from akfcore.tracking import is_compiled
 from app.engine import Snapshot
+from app.engine.readback import SET_UP_WARNINGS
 from app.gui.quantity import format_quantity
 from app.gui.theme import Tone
 from app.gui.widgets import Label, restyle, row, tooltip
@@ -56,8 +57,8 @@ class Banner(QFrame):
         error = snapshot.error if snapshot.error != self._dismissed else None
         compiling = (snapshot.phase == "compiling" or analysing) and not is_compiled()
         activity = _COMPILING if compiling else _ACTIVITIES.get(snapshot.phase)
-        # The hint says these better: they are only the steps that are still to come.
-        warnings = [text for text in snapshot.warnings if not (hint and "so nothing is tracked" in text)]
+        # The hint says these better.
+        warnings = [text for text in snapshot.warnings if not (hint and text in SET_UP_WARNINGS)]
         lines = list(dict.fromkeys(filter(None, (error, *self._notices, *warnings, activity or hint))))
         more = [f"The log has {len(lines) - _MOST_LINES} more."] * (len(lines) > _MOST_LINES)
         self.text.setText("\n".join(lines[:_MOST_LINES] + more))

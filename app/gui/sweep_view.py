@@ -186,7 +186,7 @@ class SweepView(QWidget):
             self.dialog = dialog = ColumnsDialog(self, result)
             dialog.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
             dialog.accepted.connect(lambda: self.open_file(result.path, dialog.columns))
-            dialog.open()
+            dialog.show()
             return
         sweep, fit = result
         self.graphs.draw(sweep.frequency_hz, sweep.signal, fit)

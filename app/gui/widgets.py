@@ -5,9 +5,11 @@ from collections.abc import Callable
 from pathlib import Path
 from types import SimpleNamespace
 
-from PyQt6.QtCore import Qt
+from PyQt6 import sip
+from PyQt6.QtCore import QEventLoop, Qt
 from PyQt6.QtGui import QAction, QKeySequence
 from PyQt6.QtWidgets import (
+    QDialog,
     QFileDialog,
     QFrame,
     QHBoxLayout,
@@ -23,6 +25,7 @@ from akfcore.errors import InputError
 from app.gui.theme import Tone
 
 recent = SimpleNamespace(folder=Path())  # where the file dialogs begin
+ALWAYS_USABLE = "always usable"  # a property of the part of a window that no question may lock
 
 
 class Label(QLabel):
@@ -133,52 +136,88 @@ def scrolled(widget: QWidget) -> QScrollArea:
     return area
 
 
-def tell(parent: QWidget, text: str) -> None:
-    """Say what went wrong, without stopping the window behind."""
-    box = _message_box(parent, QMessageBox.Icon.Warning, text)
+def tell(parent: QWidget, text: str, icon: QMessageBox.Icon = QMessageBox.Icon.Warning) -> None:
+    """Say something, without stopping the window behind."""
+    box = _message_box(parent, icon, text)
     box.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
-    box.setWindowModality(Qt.WindowModality.NonModal)
     box.show()
 
 
 def confirm(parent: QWidget, question: str, action: str) -> bool:
     """Ask before `action`, which labels the button. Cancel is the default."""
-    box = _message_box(parent, QMessageBox.Icon.Question, question)
+    box = _message_box(_root(parent), QMessageBox.Icon.Question, question)
     accept = box.addButton(action, QMessageBox.ButtonRole.AcceptRole)
     box.setDefaultButton(box.addButton(QMessageBox.StandardButton.Cancel))
-    box.exec()
-    box.deleteLater()
+    _wait_for(box)
     return box.clickedButton() is accept
 
 
 def _message_box(parent: QWidget, icon: QMessageBox.Icon, text: str) -> QMessageBox:
     box = QMessageBox(icon, "NEMScope", text, parent=parent)
     box.setTextFormat(Qt.TextFormat.PlainText)
+    box.setModal(False)
     return box
 
 
-def _chosen(name: str) -> Path | None:
-    if not name:
+def _root(widget: QWidget) -> QWidget:
+    while parent := widget.parentWidget():
+        widget = parent
+    return widget
+
+
+def _wait_for(dialog: QDialog) -> None:
+    """A modal dialog would lock "Output off" in every window, so disable the rest of this one instead."""
+    window = _root(dialog)
+    focus, loop = window.focusWidget(), QEventLoop()
+    parts = window.findChildren(QWidget, options=Qt.FindChildOption.FindDirectChildrenOnly)
+    locked = [part for part in parts if part.isEnabled() and not part.property(ALWAYS_USABLE)]
+    locked.remove(dialog)
+    for part in locked:
+        part.setEnabled(False)
+    dialog.finished.connect(loop.quit)
+    dialog.show()
+    loop.exec()
+    dialog.deleteLater()
+    for part in locked:
+        if not sip.isdeleted(part):
+            part.setEnabled(True)
+    if focus and not sip.isdeleted(focus):
+        focus.setFocus()
+
+
+def _choose_file(parent: QWidget, title: str, kinds: str, name: str | None = None) -> tuple[Path, str] | None:
+    """A file and the kind that was picked. With a `name`, it is one to write."""
+    dialog = QFileDialog(_root(parent), title, str(recent.folder), kinds)
+    # The system's own dialog is always modal, and so is Qt's question about replacing a file.
+    dialog.setOptions(QFileDialog.Option.DontUseNativeDialog | QFileDialog.Option.DontConfirmOverwrite)
+    if name is None:
+        dialog.setFileMode(QFileDialog.FileMode.ExistingFile)
+    else:
+        dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
+        dialog.selectFile(name)
+    _wait_for(dialog)
+    if not dialog.result() or sip.isdeleted(parent):
         return None
-    recent.folder = Path(name).parent
-    return Path(name)
+    path = Path(dialog.selectedFiles()[0])
+    recent.folder = path.parent
+    return path, dialog.selectedNameFilter()
 
 
 def ask_open_path(parent: QWidget, title: str, kinds: str = "All files (*)") -> Path | None:
-    return _chosen(QFileDialog.getOpenFileName(parent, title, str(recent.folder), kinds)[0])
+    chosen = _choose_file(parent, title, kinds)
+    return chosen[0] if chosen else None
 
 
 def ask_save_path(parent: QWidget, title: str, name: str, kinds: str) -> Path | None:
     """A path that is new, or that the user agreed to replace. `kinds` is like "PNG (*.png);;SVG (*.svg)"."""
-    chosen, kind = QFileDialog.getSaveFileName(parent, title, str(recent.folder / name), kinds)
-    path = _chosen(chosen)
-    if path is None or f"(*{path.suffix.lower()})" in kinds:
-        return path
-    # The dialog asked about the name as typed, which is not the one that will be written.
-    path = path.with_name(path.name + (kind or kinds).partition("(*")[2].partition(")")[0])
-    if path.exists() and not confirm(parent, f"{path.name} already exists. Replace it?", "Replace"):
-        return None
-    return path
+    while chosen := _choose_file(parent, title, kinds, name):
+        path, kind = chosen
+        if f"(*{path.suffix.lower()})" not in kinds:
+            path = path.with_name(path.name + kind.partition("(*")[2].partition(")")[0])
+        if not path.exists() or confirm(parent, f"{path.name} already exists. Replace it?", "Replace"):
+            return path
+        name = path.name
+    return None
 
 
 def save_as(parent: QWidget, title: str, name: str, kinds: str, write: Callable[[Path], object]) -> None:

@@ -48,6 +48,19 @@ def test_measured_logs_give_no_flood_of_events(data, analyze):
     assert len(analyze(pll, "--columns", "time_s,frequency_hz")["events"]) <= 5
 
 
+def test_heavy_tails_that_raise_the_threshold_are_noted(data, analyze):
+    def noted(*options):
+        return "heavier tails" in str(analyze(data / "logs" / "ocxo_frequency.txt", "--rate", "1", *options))
+
+    assert noted()
+    assert not noted("--threshold", "100")
+
+
+def test_filtered_noise_with_no_filter_given_is_noted(data, analyze):
+    warnings = analyze(data / "traces" / "beam_landings.csv", *BEAM[:4])["warnings"]
+    assert any("smoother than white" in warning for warning in warnings)
+
+
 @pytest.mark.parametrize(("step_hz", "fewest"), [(5e-3, 20), (2e-3, 18)])
 def test_recovers_steps_added_to_a_measured_log(data, analyze, save, step_hz, fewest):
     log_hz = np.loadtxt(data / "logs" / "ocxo_frequency.txt")

@@ -93,8 +93,9 @@ def test_log_with_no_header_is_assigned_analysed_and_replayed(qtbot, view, save)
     view.speed.setCurrentIndex(view.speed.findData(1000))
     with qtbot.waitSignal(view.replay_requested) as request:
         view.replay_button.click()
-    lockin, settings, log_noise = request.args
-    with Engine(settings, lockin, log_noise=log_noise) as engine:
+    assert request.args == [result, 1000]
+    lockin, settings = result.replay(1000)
+    with Engine(settings, lockin, log_noise=result.source.log_noise) as engine:
         engine.start().result()
         qtbot.waitUntil(lambda: not engine.snapshot.running, timeout=WAIT_MS)
         assert [event.shift_hz for event in engine.events.all()] == [result.events[0].shift_hz]

@@ -68,10 +68,12 @@ def running(window, until):
 
 @pytest.fixture
 def choose_file(monkeypatch):
-    """Answers the next file dialogs."""
+    """Answers the next file dialog, and cancels any after it."""
 
     def choose(path):
-        for name in ("getSaveFileName", "getOpenFileName"):
-            monkeypatch.setattr(f"app.gui.widgets.QFileDialog.{name}", lambda *_: (str(path), ""))
+        paths = [path]
+        monkeypatch.setattr(
+            "app.gui.widgets._choose_file", lambda _, __, kinds, *___: (paths.pop(), kinds) if paths else None
+        )
 
     return choose

@@ -116,6 +116,14 @@ def test_every_setting_has_a_control_with_its_help(qtbot, value):
     assert form.value == value
 
 
+def test_a_choice_is_shown_in_words_and_stored_by_its_name(qtbot):
+    form = ParamsForm(Loop())
+    qtbot.addWidget(form)
+    form.editors["law"].setCurrentText("PI on the phase")
+    assert form.commit()
+    assert form.value.law == "pi"
+
+
 @pytest.mark.parametrize("agrees", [False, True])
 def test_a_name_completed_with_its_suffix_replaces_no_file_unasked(
     form, tmp_path, choose_file, monkeypatch, agrees

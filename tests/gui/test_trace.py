@@ -7,6 +7,9 @@ import pytest
 from PyQt6.QtCore import QPointF
 from PyQt6.QtGui import QImage
 
+from akfcore.block import Block
+from akfcore.results import Update
+from app.engine import History
 from app.gui.event_list import EventList
 from app.gui.plots import Plot, export_plots
 from app.gui.theme import theme
@@ -51,6 +54,16 @@ def test_noise_is_drawn_as_an_envelope_and_the_band_far_coarser(show):
     assert 100 < view.frequency.confidence.path().elementCount() < 700
     # The envelope keeps the extremes, which picking every nth sample would lose.
     assert np.nanmax(view.frequency.reading.getData()[1]) > 4 * 0.01 * F0_HZ / 2e4
+
+
+@pytest.mark.parametrize(("swing_hz", "sigma_hz", "period"), [(3000, 2000, 50_000), (4, 1, 250)])
+def test_swings_of_an_uncertain_estimate_do_not_set_the_scale(show, swing_hz, sigma_hz, period):
+    time_s, history = np.arange(1e5), History(1)
+    reading_hz = np.cos(time_s)[None]
+    flare = (time_s % period == 0)[None]
+    update = Update(time_s, swing_hz * flare, np.where(flare, sigma_hz, 0.2), reading_hz[0])
+    history.append(Block(time_s, reading_hz, np.nan, kind="frequency"), update, [], 1)
+    assert show(history).frequency.viewRange()[1] == pytest.approx([-1.2, 1.4], abs=0.1)
 
 
 def test_a_gap_is_drawn_as_a_gap_and_blanks_nothing_else(show):

@@ -9,8 +9,10 @@ import numpy as np
 import pytest
 from PyQt6.QtCore import Qt, QTimer
 from PyQt6.QtGui import QAction
-from PyQt6.QtWidgets import QMessageBox, QToolButton
+from PyQt6.QtWidgets import QApplication, QDialog, QFileDialog, QLineEdit, QMessageBox, QToolButton
 
+from app.analysis import Options, open_file
+from app.analysis.review import review
 from app.gui.frequency_plot import FrequencyPlot
 from app.gui.theme import theme
 from app.settings import UNKNOWN_MODE, load_settings
@@ -144,6 +146,46 @@ def test_output_off_stays_in_view_in_a_small_window_and_holds_the_loop(running, 
     until(lambda: running.status.loop.text() == "PI loop locked")
 
 
+@pytest.mark.parametrize("command", ["Record", "Open a recording", "Clear the events", "Connect", "About"])
+def test_output_off_works_while_a_dialog_is_open(running, until, qtbot, command):
+    [button] = [button for button in running.findChildren(QToolButton) if button.text() == "Output off"]
+    modal = []
+
+    def press():
+        modal.append(QApplication.activeModalWidget())
+        qtbot.mouseClick(button, Qt.MouseButton.LeftButton)
+        for dialog in running.findChildren(QDialog):
+            dialog.reject()
+
+    QTimer.singleShot(0, press)
+    choose(running, command)
+    until(lambda: modal and running.controls.output_state.text() == "Output is off")
+    assert modal == [None]
+    assert running.views.isEnabled()
+
+
+def test_a_question_locks_the_rest_of_the_window_and_sends_no_half_typed_number(
+    running, until, qtbot, tmp_path
+):
+    entry, seen = running.settings.drive.editors["drive_amplitude_v"], []
+    running.activateWindow()
+    entry.setFocus()
+    until(entry.hasFocus)
+    qtbot.keyClicks(entry, "0.3")
+
+    def answer():
+        seen.extend([running.menuBar().isEnabled(), running.close()])
+        [dialog] = running.findChildren(QFileDialog)
+        dialog.findChild(QLineEdit, "fileNameEdit").setText(str(tmp_path / "night"))
+        dialog.accept()
+
+    QTimer.singleShot(0, answer)
+    choose(running, "Record")
+    until(lambda: running.connection.snapshot.recording == tmp_path / "night.h5")
+    assert seen == [False, False]
+    assert running.connection.snapshot.instrument.channels[0].amplitude_v == 0.1
+
+
 def test_a_lost_link_is_said_plainly_and_the_run_goes_on(running, until, monkeypatch):
     def unplugged(*_):
         raise ConnectionLostError("The cable is out.")
@@ -255,22 +297,22 @@ def test_a_recording_is_reviewed_with_its_notes_in_a_window_of_its_own_and_repla
     live = [particle.event.shift_hz for particle in running.results.events.particles]
 
     running.open(recording)
-    review = application.windows[1]
-    events = review.results.events
+    second = application.windows[1]
+    events = second.results.events
     until(lambda: events.particles)
     assert running.connection.engine
     assert [particle.event.shift_hz for particle in events.particles] == live
-    assert "Note: <b>valve</b> open" in review.log.text.toPlainText()
+    assert "Note: <b>valve</b> open" in second.log.text.toPlainText()
 
     events.exclude([events.particles[1].event.id], True)
-    with qtbot.waitSignal(review.review.analysed, timeout=60_000):
-        review.review.again_button.click()
+    with qtbot.waitSignal(second.review.analysed, timeout=60_000):
+        second.review.again_button.click()
     assert events.excluded == {events.particles[1].event.id}
 
-    review.review.replay_button.click()
-    until(lambda: review.connection.snapshot.samples and review.status.state.text() == "Stopped")
+    second.review.replay_button.click()
+    until(lambda: second.connection.snapshot.samples and second.status.state.text() == "Stopped")
     until(lambda: len(events.particles) == 2)
-    assert not review.controls.output_off.isEnabled()
+    assert not second.controls.output_off.isEnabled()
 
 
 def test_a_frequency_log_is_drawn_with_no_phase_plot(window, until, tmp_path):
@@ -279,6 +321,15 @@ def test_a_frequency_log_is_drawn_with_no_phase_plot(window, until, tmp_path):
     window.open(tmp_path / "log.npz")
     until(lambda: window.results.trace.phase.isHidden())
     assert [p.event.shift_hz[0] for p in window.results.events.particles] == [pytest.approx(-30, abs=1)]
+
+
+def test_a_replayed_log_of_shifts_counts_from_the_stated_resonance(window, until, tmp_path):
+    shift_hz = np.random.default_rng(1).normal(size=4000) - 30 * (np.arange(4000) > 2000)
+    np.savez(tmp_path / "log.npz", time_s=np.arange(4000) / 1e4, frequency_hz=shift_hz)
+    analysed = review(open_file(tmp_path / "log.npz", Options(modes=[{"f0_hz": 5e6}])))
+    window.review.replay_requested.emit(analysed, 1000)
+    until(lambda: window.results.events.particles)
+    assert window.results.events.particles[0].event.before_hz == pytest.approx([5e6], abs=1)
 
 
 def test_events_export_with_their_masses(window, until, choose_file, tmp_path):
@@ -296,6 +347,7 @@ def test_a_saved_rig_loads_through_the_connect_dialog(running, choose_file, tmp_
     choose(running, "Save the rig")
     settings, engine = running.connection.snapshot.settings, running.connection.engine
     assert load_settings(tmp_path / "rig.toml") == settings
+    choose_file(tmp_path / "rig.toml")
     choose(running, "Load a rig")
     assert running.connection.engine is engine
     running.dialog.accept()

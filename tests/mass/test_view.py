@@ -2,7 +2,6 @@ import csv
 
 import pytest
 from PyQt6.QtCore import QPointF, Qt
-from PyQt6.QtWidgets import QFileDialog
 
 from akfcore.mass import Device
 from app.gui.spectrum import SpectrumView
@@ -127,7 +126,7 @@ def test_calibration_is_shown_and_then_applied(view, qtbot):
 
 
 def test_exports_hold_what_the_view_shows(view, mixture, tmp_path, monkeypatch):
-    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda _, __, name, kinds: (str(tmp_path / name), ""))
+    monkeypatch.setattr("app.gui.widgets._choose_file", lambda _, __, kinds, name: (tmp_path / name, kinds))
     view.set_particles(mixture, {7})
     view.histogram.setChecked(True)
     view.export_events()

@@ -18,7 +18,7 @@ from app.gui.forms import Choice, ParamsForm
 from app.gui.quantity import format_quantity
 from app.gui.review.columns import ColumnsDialog, Question, TraceFacts
 from app.gui.tasks import Progress, TaskBar
-from app.gui.widgets import Label, ask_open_path, ask_save_path, tooltip
+from app.gui.widgets import Label, ask_open_path, ask_save_path, tell, tooltip
 from app.settings import load_settings
 from drivers.files import LayoutError
 
@@ -27,14 +27,13 @@ _KINDS = {"iq": "X and Y", "phase": "phase", "frequency": "frequency log"}
 
 
 class ReviewPanel(QWidget):
-    """`analysed` carries each new `Review`. `replay_requested` carries what an `Engine` needs to play the
-    file: a lock-in, settings and the noise of a frequency log.
+    """`analysed` carries each new `Review`. `replay_requested` carries one, and a speed.
 
     A failed or cancelled analysis leaves the last result as it is.
     """
 
     analysed = pyqtSignal(object)
-    replay_requested = pyqtSignal(object, object, object)
+    replay_requested = pyqtSignal(object, float)
 
     def __init__(self) -> None:
         super().__init__()
@@ -91,7 +90,9 @@ class ReviewPanel(QWidget):
         self.columns_button.clicked.connect(self._assign_columns)
         self.rig_button.clicked.connect(self._use_rig)
         self.estimates_button.clicked.connect(self._save_estimates)
-        self.replay_button.clicked.connect(self._replay)
+        self.replay_button.clicked.connect(
+            lambda: self.replay_requested.emit(self.review, self.speed.currentData())
+        )
         self.speed = Choice()
         self.speed.setToolTip(tooltip("Speed of the replay."))
         for speed in _SPEEDS:
@@ -186,10 +187,11 @@ class ReviewPanel(QWidget):
     def _use_rig(self) -> None:
         if path := ask_open_path(self, "Use a rig file", "Rig files (*.toml);;All files (*)"):
             try:
-                self._options = replace(self._options, config=load_settings(path), modes=(), detector={})
+                config = load_settings(path, lambda text: tell(self, text))
             except InputError as error:
                 self.status.say(str(error), "danger")
             else:
+                self._options = replace(self._options, config=config, modes=(), detector={})
                 self._analyse()
 
     def _save_estimates(self) -> None:
@@ -208,12 +210,6 @@ class ReviewPanel(QWidget):
             return f"Saved {out.name}."
 
         self.task.start("Saving", work)
-
-    def _replay(self) -> None:
-        assert self.review
-        self.replay_requested.emit(
-            *self.review.replay(self.speed.currentData()), self.review.source.log_noise
-        )
 
 
 def _page(form: QWidget) -> QWidget:
