@@ -95,7 +95,8 @@ class Health:
                 "The signal is off the calibrated resonance curve: the amplitude, phase or background "
                 "has changed. Sweep and fit again."
             )
-        if self.q_errors[mode]:
+        # Too little noise in the model makes chance look like evidence on Q.
+        if self.q_errors[mode] and medium <= 0:
             causes.append(
                 f"Q or the amplitude is set too {'high' if self.q_errors[mode] > 0 else 'low'}, to judge by "
                 "the response to jumps and drive moves. Sweep and fit again."

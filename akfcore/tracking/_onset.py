@@ -1,7 +1,7 @@
 """What a threshold crossing was: where a jump began, or a spike that only looked like one."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,6 +26,7 @@ class Onset:
     sizes: Array
     variances: Array
     statistic: float
+    is_double: bool = False
 
 
 def find_onset(bank: FilterBank, low: int, high: int, end: int, direction: int) -> Onset:
@@ -58,6 +59,19 @@ def find_onset(bank: FilterBank, low: int, high: int, end: int, direction: int) 
         1 / information,
         statistic[best],
     )
+
+
+def judge_double(bank: FilterBank, onset: Onset, span: int) -> Onset:
+    """Mark an onset that one jump fits worse than noise and a whole sample's error in time would explain."""
+    end = bank.cursor
+    if end - onset.start > 3 * span:
+        return onset
+    lanes = bank.hypotheses()
+    neighbours = lanes.statistic[np.abs(lanes.onsets - onset.best) == 1]
+    surprise = bank.surprise(max(onset.start - span, bank.earliest), end)
+    misfit = surprise.sum() - onset.statistic - surprise.size
+    allowed = 4 * math.sqrt(2 * surprise.size) + onset.statistic - neighbours.min(initial=onset.statistic)
+    return replace(onset, is_double=bool(misfit > allowed))
 
 
 def jump_passes_for_drift(bank: FilterBank, threshold: float) -> bool:

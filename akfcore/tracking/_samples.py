@@ -59,7 +59,7 @@ class Intake:
                 # Offsets from the first reading keep their precision.
                 readings_hz = signal.real[np.isfinite(signal) & ~overload]
                 self._offsets[mode] = self._nominal_hz[mode] = readings_hz[0] if readings_hz.size else np.nan
-            real, imag, drive_hz, quality = (rows[mode, target] for rows in into[1:])
+            real, imag, drive_hz = (rows[mode, target] for rows in (into.real, into.imag, into.drive_hz))
             drive_hz[:] = 0 if self._is_log else block.drive_hz[mode, part]
             _normalise(
                 signal.view(np.float64),
@@ -72,7 +72,7 @@ class Intake:
                 real,
                 imag,
                 drive_hz,
-                quality,
+                into.quality[mode, target],
             )
 
     def convert(self, block: Block) -> Samples:

@@ -1,4 +1,4 @@
-"""The threshold that gives a chosen rate of false alarms."""
+"""The threshold that gives a chosen rate of false alarms, and its guard against a flood."""
 
 import math
 
@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from akfcore.detector import Detector
 
 Array = NDArray[np.float64]
+
+_FLOOD_CROSSINGS = 20
 
 
 def choose_threshold(
@@ -42,3 +44,27 @@ def choose_threshold(
         rate = chdtrc(modes, middle) * np.sum(lanes * separate(middle, in_time) * separate(middle, in_onset))
         low, high = (middle, high) if rate > wanted else (low, middle)
     return high
+
+
+class FloodGuard:
+    """Raises the threshold while crossings come as fast as they can be judged, and lowers it again after.
+
+    Noise that is set far too low would otherwise bury the run in events and stall the loop.
+    """
+
+    def __init__(self, confirm: int) -> None:
+        self.factor = 1.0
+        self.relax_at = math.inf
+        self._confirm, self._streak, self._last = confirm, 0, 0
+
+    def count(self, index: int) -> None:
+        self._streak = self._streak + 1 if index - self._last < 10 * self._confirm else 0
+        self._last = index
+        if self._streak == _FLOOD_CROSSINGS:
+            self._streak = 0
+            self.factor *= 4
+            self.relax_at = index + 500 * self._confirm
+
+    def relax(self) -> None:
+        self.factor /= 2
+        self.relax_at = self.relax_at + 500 * self._confirm if self.factor > 1 else math.inf

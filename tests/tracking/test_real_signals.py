@@ -180,3 +180,31 @@ def test_a_misfit_is_reported_with_its_cause(truth, cause):
     tracker = Tracker([BEAM.mode], RATE_HZ)
     tracker.process(BEAM.simulate(1, **truth).advance(300_000))
     assert cause in tracker.warnings[0]
+
+
+def test_two_landings_that_merge_into_one_event_are_flagged():
+    simulated = BEAM.simulate(1)
+    for index in range(1, 21):
+        for delay_s in 0, 140e-6:
+            simulated.land([200 * (-1) ** index], 0.02001 * index + delay_s)
+    assert {event.flags for event in events_in(simulated.advance(21_000))} == {("overlap",)}
+
+
+def test_noise_set_far_too_low_raises_the_threshold_until_the_flood_ends():
+    simulated, tracker = BEAM.simulate(1, s_th_per_hz=1e-15), Tracker([BEAM.mode], RATE_HZ)
+    usual = tracker.threshold
+    assert len(tracker.process(simulated.advance(50_000)).events) < 300
+    assert tracker.threshold > 4 * usual
+    assert "noisier" in tracker.warnings[0]
+    simulated.modes[0].config = simulated.modes[0].config.replace(s_th_per_hz=1e-17)
+    tracker.process(simulated.advance(50_000))
+    assert tracker.threshold == usual
+
+
+def test_a_jump_found_long_before_a_slow_resonator_responds_is_one_event():
+    slow = Rig(1e5, 1e6, kd=3, h_over_tau=1e-3, order=2)
+    simulated = slow.simulate(1)
+    for index in range(1, 101):
+        simulated.land([0.005 * (-1) ** index], 20_000.3 * index * slow.interval_s)
+    _, events = track(Tracker([slow.mode], 1 / slow.interval_s), simulated.advance(2_020_000))
+    assert_all_measured(events, simulated.landings, slow.mode.tau_s)
