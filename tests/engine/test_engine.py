@@ -58,8 +58,9 @@ def test_jumps_of_three_linewidths_are_one_event_each_and_the_loop_locks_again(b
     assert engine.rig.modes[0].drive_hz == pytest.approx(1e7 - 3000, abs=3)
 
 
-def test_the_loop_locks_again_on_a_slow_membrane(bench):
-    settings = load_preset("membrane")
+@pytest.mark.parametrize("law", ["pi", "akf"])
+def test_the_loop_locks_again_on_a_slow_membrane(bench, law):
+    settings = load_preset("membrane").with_loop(law=law)
     engine = bench(settings.replace(simulator=settings.simulator.replace(seed=1, landings_per_s=0)))
     engine.rig.land([-0.9], 3.0)
     assert len(engine.run(70)) == 1
