@@ -81,10 +81,10 @@ def extent(*curves: NDArray[np.float64]) -> tuple[float, float]:
 
 
 def fit_y(plot: Plot, low: float, high: float, headroom: float = 0.06) -> tuple[float, float]:
-    """Rescale only when the data leave the view or shrink to half of it, so that the axis stands still."""
+    """Rescale only when the data leave the view or fill too little of it, so that the axis stands still."""
     bottom, top = plot.viewRange()[1]
     span = high - low or 1.0
-    fits = bottom <= low and high + span * headroom / 2 <= top and top - bottom < 2 * span
+    fits = bottom <= low and high + span * headroom / 2 <= top and top - bottom < 1.7 * span
     if math.isfinite(span) and not fits:
         bottom, top = low - 0.12 * span, high + headroom * span
         plot.setYRange(bottom, top, padding=0)

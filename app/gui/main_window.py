@@ -227,7 +227,8 @@ class MainWindow(QMainWindow):
         engine, settings = self.connection.engine, self.connection.snapshot.settings
         self._reviewing, self._revision, self._logged = reviewing, 0, 0
         self.review.task.cancel()
-        self.review.review = None
+        if "File" not in pages:
+            self.review.review = None
         self.banner.clear()
         self.results.show_source(engine.history if engine else History(1), len(settings.modes), live=True)
         self.results.set_device(Device() if reviewing else settings.device)
@@ -240,6 +241,9 @@ class MainWindow(QMainWindow):
         self.catch_up()
 
     def _show_review(self, review: Review) -> None:
+        if self.connection.replaying:
+            self.connection.close()
+            self._show_source(FILE_PAGES, review.path)
         if review.path != self._reviewing:
             return
         self.results.show_review(review)
@@ -253,8 +257,9 @@ class MainWindow(QMainWindow):
         settings = settings.replace(device=self.results.events.device)
         engine = Engine(settings, lockin, log_noise=source.log_noise, offset_hz=source.offset_hz)
         self.connection.open(engine, replaying=True)
-        self._show_source(("Detector", "Mass") if source.log_noise else ("Detector", "Filter", "Mass"))
-        self.connection.send(Engine.start, self._connected)
+        self._show_source(("Detector", *FILE_PAGES, *["Filter"] * (not source.log_noise)))
+        self.results.trace.set_span(min(max(5 * speed, 500 / source.sample_rate_hz), review.duration_s))
+        self.connection.send(Engine.start)
 
     def _connected(self) -> None:
         snapshot = self.connection.snapshot

@@ -99,7 +99,8 @@ class SettingsPanel(QTabWidget):
                 choice.set_count(len(settings.modes))
                 choice.setCurrentIndex(mode)
         self._simulation.setVisible(self._connection.simulated)
-        self.identity.setText(state.identity if state else "Not connected")
+        # A reply to *IDN? has no spaces, and would widen the page.
+        self.identity.setText(state.identity.replace(",", ", ") if state else "Not connected")
         self.sensitivity.setText(_sensitivity(snapshot))
         if state:
             channel = state.channels[mode]

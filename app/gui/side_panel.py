@@ -1,6 +1,5 @@
 """The layout that the sweep and the comparison share, and their choice of mode."""
 
-from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QHBoxLayout, QVBoxLayout, QWidget
 
 from app.gui.forms import Choice
@@ -29,8 +28,7 @@ def beside(view: QWidget, panel: QVBoxLayout, plot: QWidget, *below: QWidget) ->
     panel.addStretch()
     page.setLayout(panel)
     area = scrolled(page)
-    area.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAsNeeded)
-    area.setFixedWidth(view.fontMetrics().horizontalAdvance("Background X     2500000000.00 ± 0.00 Hz"))
+    area.setFixedWidth(view.fontMetrics().horizontalAdvance("Background X       2 500 000 000.00 ± 0.00 Hz"))
     right = QVBoxLayout()
     right.addWidget(plot, 1)
     for widget in below:

@@ -56,9 +56,11 @@ class TraceView(QWidget):
         self.phase = Plot(_TIME, ("Δφ", "°"))
         self.plots = [self.frequency, self.detector, self.phase]
         self.markers = self.frequency.curve(2, "Event")
+        self.markers.setZValue(1)
         self.statistic = self.detector.curve(2)
         self.threshold_line = self.detector.line("danger", angle=0)
         self.phase_error = self.phase.curve(1, "Phase error")
+        self.phase.getAxis("left").setTickDensity(0.8)
         self.phase.legend.anchor((0, 1), (0, 1), (4, -2))
         self._selected = self.frequency.line("text")
         self._selected.hide()
@@ -135,8 +137,11 @@ class TraceView(QWidget):
         )
 
     def zoom(self, factor: float) -> None:
+        """Round the event that is pointed out, if it is in view."""
         start_s, end_s = self.frequency.viewRange()[0]
         self._limit_span(factor * (end_s - start_s))
+        if self._selected.isVisible() and start_s <= self._selected.value() <= end_s:
+            self._start_s = self._selected.value() - factor * (end_s - start_s) / 2
 
     def reset_view(self) -> None:
         """Back to the latest samples of a run, or to the whole of a file."""

@@ -100,8 +100,8 @@ def read_hdf5(path: Path) -> Source:
         chunks = _demodulators(file)
         if not chunks:
             raise InputError(
-                f"{path.name} is neither a NEMScope recording nor a LabOne file with demodulator samples "
-                "(/000/dev…/demods/0/sample/x and y). Record the demodulator's sample, or save a CSV."
+                f"{path.name} holds neither a sweep nor a demodulator's samples in LabOne's layout "
+                "(/000/dev…/demods/0/sample/x and y). Save those from LabOne, or save a CSV."
             )
         first = next(iter(chunks[0].values()))
         if "grid" not in first and first.get("timestamp", first["x"]).size == first["x"].size:

@@ -57,4 +57,4 @@ class Source(ABC):
 def preview_of(columns: Sequence[Values]) -> list[list[str]]:
     """Columns of any lengths, as rows of text."""
     rows = min(PREVIEW_ROWS, max(map(len, columns), default=0))
-    return [[f"{column[row]:.16g}" if row < len(column) else "" for column in columns] for row in range(rows)]
+    return [[f"{column[row]:.15g}" if row < len(column) else "" for column in columns] for row in range(rows)]

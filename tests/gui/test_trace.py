@@ -130,6 +130,15 @@ def test_zooming_keeps_following_and_dragging_freezes(show):
     assert view.frequency.viewRange()[0] == pytest.approx([4.5, 7], abs=1e-3)
 
 
+def test_zooming_by_key_keeps_the_picked_event_in_view(show):
+    view = show(noisy_history())
+    view.mark(1.0)
+    for _ in range(4):
+        view.zoom(0.5)
+        view.refresh()
+    assert view.frequency.viewRange()[0] == pytest.approx([1 - 10 / 32, 1 + 10 / 32], abs=1e-3)
+
+
 def test_markers_are_bounded_by_the_pixels_not_by_the_events(show):
     view = show(noisy_history(), [event(n, n / 1000, (-1.0,)) for n in range(10_000)])
     assert 300 < len(view.markers.xData) / 3 <= view.width()

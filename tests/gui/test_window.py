@@ -314,6 +314,10 @@ def test_a_recording_is_reviewed_with_its_notes_in_a_window_of_its_own_and_repla
     until(lambda: len(events.particles) == 2)
     assert not second.controls.output_off.isEnabled()
 
+    second.review.again_button.click()
+    until(lambda: second.status.state.text() == "Reviewing run.h5")
+    assert [particle.event.shift_hz for particle in events.particles] == live
+
 
 def test_a_frequency_log_is_drawn_with_no_phase_plot(window, until, tmp_path):
     frequency_hz = 5e6 + np.random.default_rng(1).normal(size=4000) - 30 * (np.arange(4000) > 2000)

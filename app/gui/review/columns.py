@@ -50,11 +50,11 @@ class TraceFacts(Params):
         (),
         label="Resonance",
         unit="Hz",
-        blank="not needed for a frequency log",
+        blank="needed for x, y or phase, and for masses from a log of shifts",
         help="Resonance at the start of the trace. For several modes, part the values by commas.",
     )
     q: tuple[float, ...] = setting(
-        (), label="Q", blank="not needed for a frequency log", help="Quality factor of each mode."
+        (), label="Q", blank="needed for x, y or phase", help="Quality factor of each mode."
     )
     order: int | None = setting(
         None, label="Filter order", blank="no filter", ge=0, le=8, help="Order of the demodulator's filter."
