@@ -241,12 +241,15 @@ class MainWindow(QMainWindow):
         self.catch_up()
 
     def _show_review(self, review: Review) -> None:
-        if self.connection.replaying:
+        replayed, device = self.connection.replaying, self.results.events.device
+        if replayed:
             self.connection.close()
             self._show_source(FILE_PAGES, review.path)
         if review.path != self._reviewing:
             return
         self.results.show_review(review)
+        if replayed:
+            self.results.set_device(device)
         self.allan.set_file(review.history, review.settings, review.events, review.source.offset_hz)
         self.compare.set_rig(review.settings, review.source.sample_rate_hz)
         self.log.show_journal(review.source.journal)

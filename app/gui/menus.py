@@ -103,7 +103,8 @@ def _load_rig(window: "MainWindow") -> None:
 
 
 def _save_rig(window: "MainWindow") -> None:
-    source = window.review.review or window.connection.snapshot
+    review = None if window.connection.replaying else window.review.review
+    source = review or window.connection.snapshot
     rig = source.settings.replace(device=window.results.events.device)
     save_as(window, "Save the rig", "rig.toml", _RIGS, partial(save_settings, rig, overwrite=True))
 

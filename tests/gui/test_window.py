@@ -314,8 +314,10 @@ def test_a_recording_is_reviewed_with_its_notes_in_a_window_of_its_own_and_repla
     until(lambda: len(events.particles) == 2)
     assert not second.controls.output_off.isEnabled()
 
+    enter(second.results.device_form, "mass_kg", "1e-16")
     second.review.again_button.click()
     until(lambda: second.status.state.text() == "Reviewing run.h5")
+    assert events.device.mass_kg == 1e-16
     assert [particle.event.shift_hz for particle in events.particles] == live
 
 
