@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from akfcore.errors import InputError
 
+__all__ = ["Allan", "allan_deviation", "thermomechanical_limit"]
+
 Array = NDArray[np.float64]
 
 # A pair of averages counts while missing samples stretch it by no more than this.

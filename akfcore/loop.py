@@ -20,8 +20,8 @@ class Loop(Params):
     law: Literal["off", "pi", "akf"] = setting(
         "off",
         label="Loop",
-        help="off leaves the drive to you. pi holds the phase at its setpoint. "
-        "akf makes the drive follow the estimate.",
+        help="Off leaves the drive to you. PI holds the phase at its setpoint. "
+        "AKF makes the drive follow the estimate.",
     )
     setpoint_deg: float = setting(
         0.0,
@@ -37,7 +37,7 @@ class Loop(Params):
         unit="Hz",
         blank="automatic",
         gt=0,
-        help="Automatic is 1/20 of the linewidth for pi and 1/2 for akf. "
+        help="Automatic is 1/20 of the linewidth for PI and 1/2 for AKF. "
         "It is capped where the rate of updates or the demodulator's delay requires.",
     )
     slew_hz_per_s: float | None = setting(

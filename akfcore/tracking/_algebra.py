@@ -14,17 +14,16 @@ GAIN, WEIGHT, EMPTY_SUMS, IDENTITY = 0, 1, 2, 4
 SUMS = IDENTITY + WIDTH
 
 
-def _transition(step: Rows, tangent: Value, absorbed: Value, rows: Sequence[Value]) -> list[Value]:
-    """F times the rows. F is lower triangular, and the error in Q and the drift are constant."""
-    drift, detuning = rows[at.DRIFT], rows[at.DETUNING] + absorbed * rows[at.Q_ERROR]
-    result = [rows[at.Q_ERROR], drift, detuning + step[at.DRIFT, at.DETUNING] * drift]
-    # The fast states see an error in Q as a detuning in proportion to v.
-    felt = detuning - tangent * rows[at.Q_ERROR]
+def _transition(step: Rows, move: Value, rows: Sequence[Value]) -> list[Value]:
+    """F times the rows, after the drive's `move` has shown the error in Q. F is lower triangular."""
+    rows = list(rows)
+    rows[at.DETUNING] += move * rows[at.Q_ERROR]
+    result = [*rows[: at.DETUNING], rows[at.DETUNING] + step[at.DRIFT, at.DETUNING] * rows[at.DRIFT]]
     for i in range(at.DETUNING + 1, len(rows)):
-        total = step[at.DRIFT, i] * drift
-        for j in range(at.DETUNING + 1, i + 1):
+        total = step[at.DRIFT, i] * rows[at.DRIFT]
+        for j in range(at.DETUNING, i + 1):
             total += step[j, i] * rows[j]
-        result.append(total + step[at.DETUNING, i] * felt)
+        result.append(total)
     return result
 
 
@@ -37,8 +36,7 @@ def filter_step(
     state: Rows,
     row: Value,
     scratch: Rows,
-    tangent: Value,
-    absorbed: Value,
+    move: Value,
     thermal: Value,
     detection: Value,
     blur: Value,
@@ -57,18 +55,14 @@ def filter_step(
         for kind in (at.SLOW_NOISE, at.THERMAL_NOISE, at.DETECTION_NOISE, at.BLUR_NOISE)
     )
     covariance = [mine[at.COVARIANCE + i] for i in range(states)]
-    covariance = _transition(
-        step, tangent, absorbed, transpose(_transition(step, tangent, absorbed, covariance))
-    )
+    covariance = _transition(step, move, transpose(_transition(step, move, covariance)))
     for i in range(states):
         noise = slow[i]
         if i > at.DETUNING:
             noise = noise + thermal * by_thermal[i] + detection * by_detection[i] + blur * by_blur[i]
         covariance[i] += noise
 
-    units = scratch.from_row(IDENTITY, width=width)
-    of_q_error = units[at.Q_ERROR] + tangent * units[at.DETUNING] + (absorbed - tangent) * step[at.DETUNING]
-    mean = mine[at.MEAN, at.Q_ERROR] * of_q_error
+    mean = mine[at.MEAN, at.Q_ERROR] * (step[at.Q_ERROR] + move * step[at.DETUNING])
     for j in range(at.DRIFT, states):
         mean += mine[at.MEAN, j] * step[j]
 
@@ -92,15 +86,12 @@ def lanes_step(
     state: Rows,
     row: Value,
     scratch: Rows,
-    tangent: Value,
-    absorbed: Value,
+    move: Value,
     innovation: Value,
 ) -> None:
     """Move a group of lanes through the step that `filter_step` has just made."""
     lanes = state.from_row(row)
-    signature = _transition(
-        table.from_row(matrix), tangent, absorbed, [lanes[at.SIGNATURE + i] for i in range(states)]
-    )
+    signature = _transition(table.from_row(matrix), move, [lanes[at.SIGNATURE + i] for i in range(states)])
     seen = signature[-1]
     weighted = seen * scratch[WEIGHT, 0]
     signature = [moved - scratch[GAIN, i] * seen for i, moved in enumerate(signature)]

@@ -12,6 +12,8 @@ from akfcore.mode import Mode
 from akfcore.tracking import _algebra, _kernel
 from akfcore.tracking import _layout as at
 from akfcore.tracking._insert import add_jump
+from akfcore.tracking._jit import in_python
+from akfcore.tracking._linearise import true_from_apparent
 from akfcore.tracking._model import Model
 from akfcore.tracking._samples import Intake, Samples
 from akfcore.tracking._simd import WIDTH, aligned_zeros
@@ -77,7 +79,6 @@ class FilterBank:
         self.samples = Samples.zeros(self._modes, self._size)
         self.innovations, self.weights = np.zeros((2, self._modes, self._size))
         self._estimates, self._estimates_origin = np.empty((2 * self._modes + 1, 0)), 0
-        self.first_drive_hz = np.zeros(self._modes)
         self.cursor = self.frontier = self.available = 0
         self.anchor: Anchor
         self.set_models(models)
@@ -104,8 +105,6 @@ class FilterBank:
     def feed(self, intake: Intake, block: Block, part: slice, estimates: Array) -> None:
         """Add at most CHUNK_SAMPLES of a block. Their estimates will go to the same part of `estimates`."""
         intake.write(block, part, self.samples, self.available % self._size)
-        if not self.available:
-            self.first_drive_hz = self.samples.drive_hz[:, 0].copy()
         self._estimates, self._estimates_origin = estimates, self.available - part.start
         self.available += part.stop - part.start
 
@@ -183,9 +182,9 @@ class FilterBank:
         """Whether the ring still holds all that is needed to go back, from `anchor`, to sample `index`."""
         return index >= max(anchor.index, self._oldest)
 
-    def is_blurred(self) -> bool:
-        """Whether a mode's model is, for now, less certain than its noise."""
-        return bool(np.any(self._scalars[:, at.BLUR] > 100 * self.constants["blur_floor"]))
+    @property
+    def blur(self) -> Array:
+        return self._scalars[:, at.BLUR]
 
     def longest_gap(self, start: int, stop: int) -> float:
         """The longest time, in samples, for which a mode has no valid sample from `start` to `stop`."""
@@ -210,7 +209,16 @@ class FilterBank:
         return self._mean[:, state], self._covariance[:, state, state]
 
     def resonance_hz(self) -> Array:
-        return self.drive_hz + self.unit_hz * self.belief(at.DETUNING)[0]
+        return self.drive_hz + self.unit_hz * self._mean[:, at.DETUNING] / (1 - self._mean[:, at.Q_ERROR])
+
+    def size_hz(self, sizes: Array, priors: Array) -> tuple[Array, Array]:
+        """The latest jump's true size and sigma, from the mean and variance with which it was added."""
+        correction, explained = self.lane(at.SIZE_LANE)
+        shared = self._lanes[:, 0, at.SIGNATURE + at.Q_ERROR, at.SIZE_LANE]
+        mean, variance = in_python(true_from_apparent)(
+            sizes + correction, priors - explained, *self.belief(at.Q_ERROR), shared
+        )
+        return mean * self.unit_hz, np.sqrt(np.maximum(variance, 1e-15 * priors)) * self.unit_hz
 
     def slots(self, start: int, stop: int) -> slice | NDArray[np.intp]:
         """Where a range of samples lies in the ring."""

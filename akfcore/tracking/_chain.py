@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from akfcore.results import Event
-from akfcore.tracking import _layout as at
 from akfcore.tracking._bank import Anchor, Array, FilterBank
 from akfcore.tracking._ledger import Ledger
 from akfcore.tracking._onset import OUTLIER, Onset
@@ -24,6 +23,7 @@ class Open:
     sharp: bool  # it crossed with far more than noise can cause
     refine_at: float = math.inf
     mergers: int = 0
+    shape_known: bool = False  # its rise is linear enough for a misfit to mean a second jump
     before: Anchor = field(init=False)
     priors: Array = field(init=False)
 
@@ -70,7 +70,7 @@ class Chain:
         # Outliers before the onset mean that something else happened there, unless the crossing set it.
         surprise = self._bank.surprise(max(onset.start - self.confirm, 1), onset.start)
         early = np.count_nonzero(surprise > OUTLIER) > 1 and onset.stop <= entry.crossing
-        overlap = close or ((early or onset.is_double) and not entry.mergers)
+        overlap = close or ((early or onset.is_double) and entry.shape_known and not entry.mergers)
         if flags := ["gap"] * self.in_gap(onset) + ["overlap"] * overlap:
             entry.event = self._ledger.revise(entry.event, *flags)
         if previous:
@@ -104,29 +104,18 @@ class Chain:
         if self._previous:
             self._read_size(self._previous)
         entry.onset, entry.before = onset, bank.anchor
-        self._revise(
-            entry,
-            onset.sizes,
-            onset.variances,
-            *flags,
-            time_s=onset.time_s,
-            before_hz=tuple(bank.resonance_hz().tolist()),
-        )
+        before_hz = tuple(bank.resonance_hz().tolist())
+        sizes_hz = onset.sizes * bank.unit_hz, np.sqrt(onset.variances) * bank.unit_hz
+        self._revise(entry, *sizes_hz, *flags, time_s=onset.time_s, before_hz=before_hz)
         entry.priors = self.add_jump(bank.jump_state, onset)
+        entry.shape_known = bool(bank.blur.max() < 0.2 * np.abs(onset.sizes).max())
 
     def _read_size(self, entry: Open) -> None:
-        correction, explained = self._bank.lane(at.SIZE_LANE)
-        self._revise(
-            entry, entry.onset.sizes + correction, np.maximum(entry.priors - explained, 1e-15 * entry.priors)
-        )
+        self._revise(entry, *self._bank.size_hz(entry.onset.sizes, entry.priors))
 
-    def _revise(self, entry: Open, sizes: Array, variances: Array, *flags: str, **changes: object) -> None:
-        shift_hz, sigma_hz = (
-            tuple((values * self._bank.unit_hz).tolist()) for values in (sizes, np.sqrt(variances))
-        )
-        entry.event = self._ledger.revise(
-            entry.event, *flags, shift_hz=shift_hz, sigma_hz=sigma_hz, **changes
-        )
+    def _revise(self, entry: Open, shift_hz: Array, sigma_hz: Array, *flags: str, **changes: object) -> None:
+        changes.update(shift_hz=tuple(shift_hz.tolist()), sigma_hz=tuple(sigma_hz.tolist()))
+        entry.event = self._ledger.revise(entry.event, *flags, **changes)
 
     def _finalise(self, entry: Open, *flags: str) -> None:
         event, bank = entry.event, self._bank

@@ -99,7 +99,7 @@ class Health:
         if self.q_errors[mode] and medium <= 0:
             causes.append(
                 f"Q or the amplitude is set too {'high' if self.q_errors[mode] > 0 else 'low'}, to judge by "
-                "the response to jumps and drive moves. Sweep and fit again."
+                "the response to drive moves. Sweep and fit again."
             )
         if medium > 0:
             causes.append(

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from akfcore.tracking import _layout as at
 from akfcore.tracking._jit import compiled
-from akfcore.tracking._linearise import blur_of_step, expect_steady_state
+from akfcore.tracking._linearise import blur_step
 
 Array = NDArray[np.float64]
 
@@ -53,13 +53,7 @@ def add_jump(
         if direction != at.DRIFT:
             state[row, at.BLUR] += abs(size) * mine.blur_of_jump
             if mine.kind != at.FREQUENCY:
-                state[row, at.BLUR] += blur_of_step(abs(size), state[row + at.MEAN, at.DETUNING], mine)
-                state[row, at.LEARN_Q_UNTIL] = state[row, at.LAST_TIME] + mine.learn_q_s
-                if window_s > 4.5 * mine.interval_s or mine.tau < 2 * mine.memory:
-                    # With its onset this vague, the jump's rise must not count as evidence on Q.
-                    expect_steady_state(
-                        state[row], state[row + at.MEAN, at.DETUNING] + size * mean[at.DETUNING]
-                    )
+                blur_step(state, row, mine, size)
         for i in range(mine.states):
             state[row + at.MEAN, i] += size * mean[i]
             lanes[at.SIGNATURE + i, at.SIZE_LANE] = priors[mode] * mean[i]

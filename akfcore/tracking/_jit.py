@@ -33,3 +33,8 @@ def kernel(function: _Function) -> _Function:
 def inlined(function: _Function) -> _Function:
     """A part of a compiled function."""
     return cast(_Function, njit(inline="always")(function))
+
+
+def in_python(function: _Function) -> _Function:
+    """The same function uncompiled, for a few calls from Python."""
+    return cast(_Function, cast(Any, function).py_func)

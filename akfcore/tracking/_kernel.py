@@ -21,12 +21,13 @@ from akfcore.tracking._algebra import (
 )
 from akfcore.tracking._jit import inlined, kernel
 from akfcore.tracking._linearise import (
+    FAINT,
     REGULAR,
     begin,
-    blur_of_step,
-    expected_tangent,
+    blur_step,
     linear_phase,
     noise_scales,
+    true_from_apparent,
 )
 from akfcore.tracking._simd import WIDTH
 
@@ -43,7 +44,7 @@ def _start(state: Array, row: int, constants: Any, z: complex, time_s: float) ->
     else:
         reading = begin(scalars, constants, z)
         scalars[at.BLUR] = 0.1 * math.sqrt(constants.prior_variance)
-    scalars[at.LAST_VALID_TIME], scalars[at.LEARN_Q_UNTIL] = time_s, time_s
+    scalars[at.LAST_VALID_TIME] = time_s
     for i in range(at.DETUNING, constants.states):
         if i == at.DETUNING or i >= constants.first_fast:
             state[row + at.MEAN, i] = reading
@@ -78,24 +79,25 @@ def _advance_mode(
     scalars[at.LAST_TIME], scalars[at.LAST_DRIVE] = time_s, drive_hz
     valid = quality == at.GOOD
     if not scalars[at.NOISE_SCALE]:
-        if valid:
+        if valid and (constants.kind == at.FREQUENCY or abs(z) > FAINT):
             _start(state, row, constants, z, time_s)
         return 0.0, 0.0
 
     thermal, detection = noise_scales(scalars, constants)
-    reading, tangent, absorbed, move = z.real, 0.0, 0.0, 0.0
+    reading, move, telling = z.real, 0.0, 0.0
     if constants.kind != at.FREQUENCY:
         if move_hz:
             # The drive moved somewhere within the interval: assume midway, and allow for the rest.
             move = move_hz / constants.unit_hz
-            scalars[at.BLUR] += abs(move) / 2 + blur_of_step(abs(move), mean[at.DETUNING], constants)
+            scalars[at.BLUR] += abs(move) / 2
+            blur_step(state, row, constants, move)
+            # A loop that follows the noise would let a misjudged noise pass for an error in Q.
             if max(move**2, mean[at.DETUNING] ** 2) > 100 * state[first + at.DETUNING, at.DETUNING]:
-                scalars[at.LEARN_Q_UNTIL] = time_s + constants.learn_q_s
+                telling = move
             mean[at.DETUNING] -= move / 2
         if valid:
             valid, reading = linear_phase(scalars, constants, z, time_s)
             quality = at.GOOD if valid else at.DISTURBED
-        tangent, absorbed = expected_tangent(scalars, constants, mean[at.DETUNING], time_s)
     if quality == at.DISTURBED:
         for i in range(constants.first_fast, constants.states):
             state[first + i, i] += max(constants.prior_variance - state[first + i, i] / 2, 0.0)
@@ -104,7 +106,8 @@ def _advance_mode(
     if abs(elapsed_s - constants.interval_s) > REGULAR * constants.interval_s:
         ticks = int(min(max(elapsed_s / constants.interval_s * (1 << level) + 0.5, 1), 2.0**at.LEVELS - 1))
         level = 0
-    blur = scalars[at.BLUR]
+    blur, slow_blur = scalars[at.BLUR], scalars[at.SLOW_BLUR]
+    scalars[at.SLOW_BLUR] = slow_blur * constants.slow_blur_decay if slow_blur > constants.blur_floor else 0.0
     scalars[at.BLUR] = blur * constants.blur_decay if blur > constants.blur_floor else 0.0
     innovation = 0.0
     while ticks:
@@ -119,19 +122,18 @@ def _advance_mode(
             state,
             row,
             scratch,
-            tangent,
-            absorbed,
+            telling,
             thermal,
             detection,
-            0.0 if ticks else blur * blur,
+            0.0 if ticks else blur**2 + slow_blur**2,
             reading,
             detection * constants.measurement_variance,
             1.0 if valid and not blind and not ticks else 0.0,
         )
         for group in range(groups):
             lanes = first + stride + group * (at.SIGNATURE + stride)
-            lanes_step(constants.states, table, matrix, state, lanes, scratch, tangent, absorbed, innovation)
-        absorbed = 0.0
+            lanes_step(constants.states, table, matrix, state, lanes, scratch, telling, innovation)
+        telling = 0.0
     if move:
         mean[at.DETUNING] -= move / 2
     return innovation, scratch[WEIGHT, 0]
@@ -170,7 +172,16 @@ def _estimate(state: Array, row: int, transient: bool, lanes: int, lane: int) ->
         effect = state[signature, lane] + (state[signature + 1, lane] if transient else 0.0)
         shift = effect * state[lanes + at.PROJECTION, lane] / information
         # The band allows for a wrong onset.
-        return mean + shift, variance + effect**2 / information + (shift / 2) ** 2
+        mean, variance = mean + shift, variance + effect**2 / information + (shift / 2) ** 2
+    q_row = row + at.COVARIANCE + at.Q_ERROR
+    if state[q_row, at.Q_ERROR]:
+        return true_from_apparent(
+            mean,
+            variance,
+            state[row + at.MEAN, at.Q_ERROR],
+            state[q_row, at.Q_ERROR],
+            state[q_row, at.DETUNING],
+        )
     return mean, variance
 
 

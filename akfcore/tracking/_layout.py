@@ -3,14 +3,15 @@
 import numpy as np
 
 # State variables, ordered so that the transition matrix is lower triangular. The transient (if any) and
-# the fast states follow. The last state is the one measured.
+# the fast states follow. The last state is the one measured. The detuning is the apparent one: the
+# true one times 1 − Q_ERROR. Only a move of the drive tells the two apart.
 Q_ERROR, DRIFT, DETUNING = 0, 1, 2
 
 # Row 0 holds scalars. NOISE_SCALE is zero until the first valid sample.
 (
-    LEARN_Q_UNTIL, LAST_TIME, LAST_VALID_TIME, LAST_DRIVE, SMOOTH_RE, SMOOTH_IM, LINEAR_PHASE, LAST_TANGENT,
-    LAST_BEND, MAGNITUDE, NOISE_SCALE, OFF_PEAK, BLUR, EXPECTED_RE, EXPECTED_IM, EXPECTED_TANGENT,
-) = range(16)  # fmt: skip
+    LAST_TIME, LAST_VALID_TIME, LAST_DRIVE, SMOOTH_RE, SMOOTH_IM, LINEAR_PHASE, LAST_TANGENT,
+    LAST_BEND, MAGNITUDE, NOISE_SCALE, OFF_PEAK, BLUR, SLOW_BLUR,
+) = range(13)  # fmt: skip
 
 # The mean follows, and the covariance, with a row for each state.
 MEAN, COVARIANCE = 1, 2
@@ -50,13 +51,13 @@ _REALS = (
     "drift_variance",
     "q_variance",
     "wander_per_s",
-    "learn_q_s",
     "kd_squared",
     "leak_to_process",  # off the peak, how noise in |z| adds to the process and the detection noise
     "leak_to_detection",
     "smoothing",
     "smooth_variance",  # the noise in z after smoothing
     "blur_decay",  # blur is process noise that covers the model's own error after a step
+    "slow_blur_decay",
     "blur_floor",
     "blur_of_jump",
 )

@@ -13,7 +13,6 @@ from akfcore.errors import InputError
 from akfcore.results import Event
 from akfcore.tracking._model import LogNoise, filtered_noise, log_model
 from akfcore.tracking._spectrum import (
-    SIGNIFICANT,
     Array,
     Bands,
     difference_gain,
@@ -62,10 +61,8 @@ def learn_log_noise(
         ]
 
     def settle(guess: list[LogNoise]) -> tuple[float, list[LogNoise]]:
-        for _ in range(2):
-            guess = improve(guess, run(guess))
-        guess, trial = least_wander(partial(_with_wander, guess, interval_s), run)
-        guess = improve(guess, trial)
+        for _ in range(3):
+            guess = improve(*least_wander(partial(_with_wander, guess, interval_s), run))
         return run(guess).cost(), guess
 
     # Short stretches miss slow noise, and the whole log takes jumps for noise, so both are tried as a start.
@@ -76,27 +73,25 @@ def learn_log_noise(
     factor = _tail_factor(
         lambda threshold: run(guess, threshold).events, Tracker.for_log(guess, sample_rate_hz).threshold
     )
+    # What stays below the threshold is noise, and belongs in the sigmas.
+    for _ in range(2 * (factor > 1)):
+        guess = improve(guess, run(guess, _TAIL_FACTORS[-1] * _THRESHOLD))
     return tuple(replace(noise, tail_factor=factor) for noise in guess)
 
 
 def _with_wander(guess: Sequence[LogNoise], interval_s: float, factor: float) -> list[LogNoise]:
-    """Slow filtered noise counts as wander here."""
-    return [
-        replace(
-            noise,
-            wander_hz2_per_s=factor * noise.wander_hz2_per_s,
-            filtered=tuple(
-                (
-                    stages,
-                    tc_s,
-                    variance_hz2
-                    * (1 if tc_s < 10 * interval_s or index == noise.responds_through else factor),
-                )
-                for index, (stages, tc_s, variance_hz2) in enumerate(noise.filtered)
-            ),
+    """Filtered noise that is much slower than the log's response counts as wander here."""
+    result = []
+    for noise in guess:
+        response_s = (
+            2 * interval_s if noise.responds_through is None else noise.filtered[noise.responds_through][1]
         )
-        for noise in guess
-    ]
+        filtered = tuple(
+            (stages, tc_s, variance_hz2 * (factor if tc_s > 4 * response_s else 1))
+            for stages, tc_s, variance_hz2 in noise.filtered
+        )
+        result.append(replace(noise, wander_hz2_per_s=factor * noise.wander_hz2_per_s, filtered=filtered))
+    return result
 
 
 def _tail_factor(events_at: Callable[[float], Sequence[Event]], gaussian: float) -> float:
@@ -151,7 +146,8 @@ def _fit(frequencies: Array, measured: Array, counts: Array, floor_hz2: float, i
     longest = 1 / (2 * np.pi * 8 * frequencies[0])
     flicker = [(1, tc) for tc in _ONE_STAGE if tc <= longest]
 
-    def fit(extra: tuple[int, float], is_response: bool) -> tuple[float, LogNoise]:
+    def fit(extra: tuple[int, float], is_response: bool) -> tuple[float, LogNoise, float]:
+        """The deviance, the noise, and the filtered noises' share of the step from one sample to the next."""
         parts = [part for part in flicker if part != extra] + [extra]
         wander_shape = _wander_shape(extra if is_response else None, frequencies)
         shapes = np.array(
@@ -163,21 +159,34 @@ def _fit(frequencies: Array, measured: Array, counts: Array, floor_hz2: float, i
             ]
         )
         amounts, deviance = fit_shapes(measured, counts, shapes, known)
-        # A loop shows as one filtered noise that makes most of the step from each sample to the next.
         steps = amounts * ((shapes * gain) @ counts)
-        if is_response and steps[-1] < 0.8 * steps.sum():
-            deviance = np.inf
         white, phase, wander, *variances = amounts.tolist()
+        # The loop's own noise is the largest of those as fast as it, and a fair part of each step.
+        rivals = [
+            variance for (_, tc), variance in zip(parts, variances, strict=True) if tc < extra[0] * extra[1]
+        ]
+        if is_response and (steps[-1] <= 0.05 * steps.sum() or variances[-1] < max(rivals, default=0)):
+            deviance = np.inf
         filtered = tuple(
             (stages, float(tc * interval_s), variance)
             for (stages, tc), variance in zip(parts, variances, strict=True)
             if variance
         )
-        through = len(filtered) - 1 if is_response else None
-        return deviance, LogNoise(white + floor_hz2, phase, filtered, wander / interval_s, through)
+        noise = LogNoise(
+            white + floor_hz2,
+            phase,
+            filtered,
+            wander / interval_s,
+            len(filtered) - 1 if is_response else None,
+        )
+        return deviance, noise, steps[2:].sum() / (steps.sum() + floor_hz2 * (gain @ counts))
 
-    corners = [float(tc) for tc in _CORNERS if tc <= max(8 * longest, 1)]
-    plain = min((fit((2, tc), False) for tc in corners), key=itemgetter(0))
-    loop = min((fit((stages, tc), True) for stages in (1, 2) for tc in corners), key=itemgetter(0))
-    # The coarse grid of corners must not decide against a loop.
-    return loop[1] if loop[0] < plain[0] + max(SIGNIFICANT, 0.01 * counts.sum()) else plain[1]
+    corners = [float(tc) for tc in _CORNERS if tc <= max(16 * longest, 1)]
+    _, plain, smoothness = min((fit((2, tc), False) for tc in corners), key=itemgetter(0))
+    # Smooth noise means that a loop has filtered it, and will have filtered the jumps too.
+    if smoothness < 0.8:
+        return plain
+    deviance, loop, _ = min(
+        (fit((stages, tc), True) for stages in (1, 2) for tc in corners), key=itemgetter(0)
+    )
+    return loop if deviance < np.inf else plain

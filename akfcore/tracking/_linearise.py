@@ -17,7 +17,7 @@ from akfcore.tracking._jit import inlined
 # Timestamps within this fraction of the nominal interval count as regular.
 REGULAR = 0.01
 # Below this share of the peak the signal counts as lost: some 16 linewidths off, or a pulled cable.
-_FAINT = 0.03
+FAINT = 0.03
 
 
 @inlined
@@ -38,11 +38,16 @@ def _angle(real: float, imag: float) -> float:
 
 
 @inlined
-def blur_of_step(size: float, detuning: float, constants: Any) -> float:
-    """How far the linear model may be off while a step of the detuning passes through the filter."""
+def blur_step(state: NDArray[np.float64], row: int, constants: Any, size: float) -> None:
+    """Allow for how far the model may be off while the resonator follows a step of the detuning."""
+    mean, size = state[row + at.MEAN], abs(size)
+    # The linearisation is inexact while the step passes through the filter.
     share = min(constants.memory / constants.tau, 1.0)
-    error = min(share * share * size * (size + abs(detuning)), 2.0)
-    return size * error * math.sqrt(constants.memory)
+    error = min(share * share * size * (size + abs(mean[at.DETUNING])), 2.0)
+    state[row, at.BLUR] += size * error * math.sqrt(constants.memory)
+    # An error in Q changes the response time too.
+    q_error = math.sqrt(mean[at.Q_ERROR] ** 2 + abs(state[row + at.COVARIANCE + at.Q_ERROR, at.Q_ERROR]))
+    state[row, at.SLOW_BLUR] += size * q_error * math.sqrt(constants.tau)
 
 
 @inlined
@@ -53,8 +58,7 @@ def begin(scalars: NDArray[np.float64], constants: Any, z: complex) -> float:
         z *= scalars[at.MAGNITUDE]
     scale = 1 / (z.real**2 + z.imag**2)
     scalars[at.SMOOTH_RE], scalars[at.SMOOTH_IM] = z.real, z.imag
-    scalars[at.LINEAR_PHASE] = scalars[at.LAST_TANGENT] = scalars[at.EXPECTED_TANGENT] = z.imag * scale
-    expect_steady_state(scalars, z.imag * scale)
+    scalars[at.LINEAR_PHASE] = scalars[at.LAST_TANGENT] = z.imag * scale
     scalars[at.NOISE_SCALE] = scale
     scalars[at.OFF_PEAK] = (z.imag * scale) ** 2
     return z.imag * scale
@@ -80,7 +84,7 @@ def linear_phase(
     z = before + constants.smoothing * (z - before)
     scalars[at.SMOOTH_RE], scalars[at.SMOOTH_IM] = z.real, z.imag
     power = z.real**2 + z.imag**2
-    if power < min(max(25 * constants.smooth_variance, _FAINT**2), 0.01):
+    if power < min(max(25 * constants.smooth_variance, FAINT**2), 0.01):
         scalars[at.LAST_VALID_TIME] = time_s
         return False, 0.0
     scale = 1 / power
@@ -122,22 +126,10 @@ def noise_scales(scalars: NDArray[np.float64], constants: Any) -> tuple[float, f
 
 
 @inlined
-def expect_steady_state(scalars: NDArray[np.float64], detuning: float) -> None:
-    scalars[at.EXPECTED_RE], scalars[at.EXPECTED_IM] = 1 / (1 + detuning**2), detuning / (1 + detuning**2)
-
-
-@inlined
-def expected_tangent(
-    scalars: NDArray[np.float64], constants: Any, detuning: float, time_s: float
-) -> tuple[float, float]:
-    """v as a noiseless resonator would give it, and the part of its change that must teach nothing of Q.
-
-    The measured v would let noise pass for an error in Q. So would the estimate's own jitter, which is why
-    only a while after a jump or a large move of the drive counts.
-    """
-    z, lost = complex(scalars[at.EXPECTED_RE], scalars[at.EXPECTED_IM]), 1 - constants.keep
-    tangent = z.imag / (z.real**2 + z.imag**2 + 1e-12)
-    absorbed = tangent - scalars[at.EXPECTED_TANGENT] if time_s > scalars[at.LEARN_Q_UNTIL] else 0.0
-    z = (constants.keep * z + lost) * complex(1, lost * detuning) * (1 / (1 + (lost * detuning) ** 2))
-    scalars[at.EXPECTED_RE], scalars[at.EXPECTED_IM], scalars[at.EXPECTED_TANGENT] = z.real, z.imag, tangent
-    return tangent, absorbed
+def true_from_apparent(
+    mean: Any, variance: Any, q_error: Any, q_variance: Any, shared: Any
+) -> tuple[Any, Any]:
+    """A detuning or a shift, and its variance, less the error in Q. `shared` is their covariance."""
+    scale = 1 / (1 - q_error)
+    true = mean * scale
+    return true, (variance + true * (2 * shared + true * q_variance)) * scale**2

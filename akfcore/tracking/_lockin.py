@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from akfcore.block import Block
 from akfcore.detector import Detector
@@ -28,8 +29,6 @@ _OPEN_LOOK_BACKS = 16
 _RAMP_MARGIN = 6.0
 _MOST_MERGERS = 8
 _Q_EVIDENCE, _Q_DOUBT = 30.0, 0.1
-# Drive moves beyond this many half-linewidths tell Q reliably. Transients alone also depend on the filter.
-DRIVE_MOVE = 0.02
 
 
 def _confirmation(models: Sequence[Model]) -> int:
@@ -47,7 +46,9 @@ def _look_back(models: Sequence[Model], detector: Detector, interval_s: float) -
             f"use {0.99 * _MAX_LOOK_BACK * interval_s:.3g} s or less, or a lower rate."
         )
     if 8 * _confirmation(models) > _MAX_LOOK_BACK:
-        raise InputError("The demodulator's time constant is far too long for this sample rate: check tc_s.")
+        raise InputError(
+            "The demodulator's time constant is far too long for this sample rate: check its unit."
+        )
     return int(2 ** math.ceil(math.log2(max(wanted, 8 * _confirmation(models)))))
 
 
@@ -59,7 +60,7 @@ class LockInTracker:
         self._chain = Chain(self.bank, ledger, self._confirm, 0.0)
         self._configure(models, detector)
         self._crossing: int | None = None
-        self._assuming_no_drift = False
+        self._assuming_no_drift = self._ramp_suspected = False
         self._drift_check_at: float = 8 * self._confirm
         # The frontier at which each second thought last came, so that none can repeat for ever.
         self._doubted_q_at = self._moved_onset_at = -1
@@ -74,7 +75,7 @@ class LockInTracker:
         self._threshold = detector.threshold or max(model.tail_factor for model in models) * choose_threshold(
             detector, trials_per_s, len(models), self.bank.look_back, rise, geometric=True
         )
-        self.health = Health(len(models), rise + self._confirm)
+        self._health = Health(len(models), rise + self._confirm)
 
     @property
     def deciding(self) -> bool:
@@ -115,6 +116,12 @@ class LockInTracker:
         young = chain.latest is not None and self.bank.cursor - chain.latest.onset.stop < chain.separation
         chain.close(*["truncated"] * young)
 
+    def warnings(self) -> tuple[str, ...]:
+        flood = (
+            "Events come as fast as they can be judged, so the threshold is raised. Measure the noise again."
+        )
+        return self._health.warnings() + (flood,) * (self._guard.factor > 1)
+
     def smallest_jump_hz(self) -> Array:
         return self.bank.unit_hz * np.sqrt(
             self._threshold / quiet_information(self._models, self.bank.look_back)
@@ -125,7 +132,7 @@ class LockInTracker:
         bank = self.bank
         while True:
             if self._crossing is not None:
-                due: float = self._crossing + 1 + self._confirm
+                due: float = self._crossing + 1 + self._confirm + self._patience(self._crossing)
                 bank.run(int(min(due, bank.available)), deciding=True)
                 if bank.cursor < due:
                     return
@@ -149,6 +156,14 @@ class LockInTracker:
                 self._drift_check_at = due + due // 24 + 1 if due < 2 * bank.look_back else math.inf
                 if jump_passes_for_drift(bank, self.threshold):
                     self._crossing, self._assuming_no_drift = bank.cursor - 1, True
+
+    def _patience(self, crossing: int) -> int:
+        """Extra samples to wait, if a log's crossing looks like the latest step going on. They double."""
+        if self._chain.latest is None or self.bank.constants[0]["kind"] != at.FREQUENCY:
+            return 0
+        onset = self._chain.latest.onset
+        length = onset.stop - onset.start + self._confirm
+        return length if crossing - onset.stop <= 2 * length <= self.bank.look_back else 0
 
     def _settle(self) -> None:
         """Take the pending decisions now, on the samples there are."""
@@ -176,7 +191,12 @@ class LockInTracker:
         onset = judge_double(
             bank, find_onset(bank, now - 2 * age - 2, crossing, now, bank.jump_state), self._confirm
         )
-        if latest and (self._merges(latest, onset) or self._explains(latest, onset, now)):
+        if latest and (self._merges(latest, onset, crossing, now) or self._explains(latest, onset, now)):
+            return
+        if onset.start <= self._confirm:
+            # The signal was not settled when the filter started.
+            bank.go_to(onset.start)
+            self._chain.add_jump(bank.jump_state, onset)
             return
         sharp = onset.statistic > 3 * self.threshold
         latest = self._chain.append(onset, crossing, assumed_no_drift=self._assuming_no_drift, sharp=sharp)
@@ -190,8 +210,7 @@ class LockInTracker:
         bank, latest = self.bank, self._chain.latest
         projection, information = bank.lane(at.Q_LANE)
         errors = projection / information
-        moved = np.abs(bank.drive_hz - bank.first_drive_hz) > DRIVE_MOVE * bank.unit_hz
-        modes = np.flatnonzero((errors * projection > _Q_EVIDENCE) & (np.abs(errors) < 0.3) & moved)
+        modes = np.flatnonzero((errors * projection > _Q_EVIDENCE) & (np.abs(errors) < 0.3))
         if not modes.size or self._doubted_q_at == bank.frontier:
             return False
         self._doubted_q_at = bank.frontier
@@ -205,26 +224,37 @@ class LockInTracker:
             bank.doubt_q(modes, _Q_DOUBT**2)
         return True
 
-    def _merges(self, latest: Open, onset: Onset) -> bool:
-        """An onset that comes while the model is unsure of the latest jump's own response joins that jump."""
-        old = latest.onset
-        response = max(model.delay + float(model.constants["tau"]) for model in self._models)
-        late = onset.stop - old.start > 10 * (response + 2)
-        if late or latest.mergers >= _MOST_MERGERS or not self._chain.can_undo(latest):
+    def _merges(self, latest: Open, onset: Onset, crossing: int, now: int) -> bool:
+        """An onset that the latest jump's own, ill-known response could have caused joins that jump."""
+        old, stop = latest.onset, onset.stop
+        if latest.mergers >= _MOST_MERGERS or not self._chain.can_undo(latest):
             return False
-        self.bank.go_to(onset.start)
-        if not self.bank.is_blurred():
+        least = np.abs(onset.sizes) - 3 * np.sqrt(onset.variances)
+        large = least > 0.1 * np.abs(old.sizes).max()
+        if self._patience(crossing):
+            stop = max(stop, now - self._confirm)
+        elif not self._is_echo(old, onset, least, large):
             return False
         both = replace(
-            old,
-            stop=max(onset.stop, old.stop + 1),
-            variances=old.variances + onset.variances + onset.sizes**2,
+            old, stop=max(stop, old.stop + 1), variances=old.variances + onset.variances + onset.sizes**2
         )
-        large = np.any(np.abs(onset.sizes) - 3 * np.sqrt(onset.variances) > 0.1 * np.abs(old.sizes).max())
         latest.mergers += 1
-        self._chain.move(latest, both, *["overlap"] * bool(large))
+        self._chain.move(latest, both, *["overlap"] * bool(large.any()))
         self._chain.fix_onset(latest)
         return True
+
+    def _is_echo(self, old: Onset, new: Onset, least: Array, large: NDArray[np.bool_]) -> bool:
+        response = max(model.delay + float(model.constants["tau"]) for model in self._models)
+        if new.stop - old.start > 10 * (response + 2):
+            return False
+        self.bank.go_to(new.start)
+        blur = self.bank.blur
+        over_noise = np.max(blur / np.sqrt([model.white_density for model in self._models]))
+        clear = new.start > old.stop + self._confirm and (
+            over_noise < 1 or new.statistic > 2 * self.threshold
+        )
+        another_landing = clear and np.any(large & (least > 10 * blur) & (new.sizes * old.sizes > 0))
+        return bool(over_noise > 0.1 and not another_landing)
 
     def _explains(self, latest: Open, onset: Onset, now: int) -> bool:
         """Refine the latest event early, as a new onset is near. True if the new one is then not needed."""
@@ -277,7 +307,13 @@ class LockInTracker:
         # Only a jump that took its time to cross could be drift.
         if old.statistic < 10 * self.threshold and not chain.in_gap(old):
             ramp = self._search(latest, now, at.DRIFT)
-            if ramp.statistic > max(one.statistic, two) + _RAMP_MARGIN:
+            suspected, self._ramp_suspected = (
+                self._ramp_suspected,
+                ramp.statistic > max(one.statistic, two) + _RAMP_MARGIN,
+            )
+            # Two large landings close together look like it too, so a steep ramp must win twice running.
+            if self._ramp_suspected and (suspected or one.statistic < 15 * self.threshold):
+                self._ramp_suspected = False
                 chain.withdraw(latest, ramp.start)
                 chain.add_jump(at.DRIFT, ramp)
                 return None, two
@@ -306,10 +342,10 @@ class LockInTracker:
         slots = bank.slots(self._watched, stop)
         self._watched = stop
         weights = bank.weights[:, slots]
-        self.health.watch(bank.innovations[:, slots], weights)
+        self._health.watch(bank.innovations[:, slots], weights)
         if bank.constants[0]["kind"] == at.IQ:
-            self.health.watch_envelope(bank.samples.real[:, slots], bank.samples.imag[:, slots], weights)
+            self._health.watch_envelope(bank.samples.real[:, slots], bank.samples.imag[:, slots], weights)
         projection, information = bank.lane(at.Q_LANE)
-        plain = (projection**2 > _Q_EVIDENCE * information) & (information > 1e4)
+        plain = projection**2 > _Q_EVIDENCE * information
         errors = bank.belief(at.Q_ERROR)[0] + np.where(plain, projection / information, 0)
-        self.health.q_errors = np.where(errors**2 > 0.02**2 + 9 * bank.constants["q_variance"], errors, 0)
+        self._health.q_errors = np.where(errors**2 > 0.02**2 + 9 * bank.constants["q_variance"], errors, 0)

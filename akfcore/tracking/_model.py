@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +10,7 @@ from akfcore.block import Kind
 from akfcore.errors import InputError
 from akfcore.mode import Mode
 from akfcore.tracking import _layout as at
+from akfcore.tracking._jit import in_python
 from akfcore.tracking._linearise import interpolation_weights
 from akfcore.tracking._simd import WIDTH
 
@@ -157,7 +157,7 @@ def lockin_model(mode: Mode, interval_s: float, kind: Kind, decay_s: float | Non
     density = thermal * (1 + kd**2 * aliasing) + mode.readout_noise**2
     # Samples too far apart to average the resonator's ringing see its noise grow off the peak.
     unresolved = (2 * tau + (1 / bandwidth if mode.order else 0)) ** -2
-    keep, _, weight_new = cast(Any, interpolation_weights).py_func(1 / tau)
+    keep, _, weight_new = in_python(interpolation_weights)(1 / tau)
 
     constants = _constants(kind, interval_s, step, decay_s, density, rise)
     for name, value in {
@@ -169,9 +169,6 @@ def lockin_model(mode: Mode, interval_s: float, kind: Kind, decay_s: float | Non
         "measurement_variance": measurement,
         "prior_variance": min(4.0, 1e10 * measurement),
         "wander_per_s": wander / interval_s,
-        # Until wander hides what came before, or the drift may have changed.
-        "learn_q_s": interval_s
-        * (10 * (tau + memory) + min(3 * math.sqrt(density / (wander + 1e-300)), 2**16)),
         "q_variance": mode.q_uncertainty**2,
         "kd_squared": kd**2,
         "leak_to_process": (1 - weight_new) * aliasing * kd**2 + unresolved / (1 + unresolved),
@@ -182,6 +179,7 @@ def lockin_model(mode: Mode, interval_s: float, kind: Kind, decay_s: float | Non
         "blur_decay": math.exp(
             -1 / (1 / smoothing - 0.3 + (delay + mode.tc_s / interval_s * (delay > 0)) / 2)
         ),
+        "slow_blur_decay": math.exp(-1 / (2 * tau + memory)),
         "blur_of_jump": 0.02,
     }.items():
         constants[name] = value

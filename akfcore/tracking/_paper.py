@@ -89,7 +89,7 @@ class PaperTracker:
         self.threshold = detector.threshold or choose_threshold(
             detector, 1 / self._interval_s, len(models), len(self._onset_s), self._rise, geometric=False
         )
-        self.health = Health(len(models), self._rise + 4)
+        self._health = Health(len(models), self._rise + 4)
 
     @property
     def deciding(self) -> bool:
@@ -152,7 +152,7 @@ class PaperTracker:
                 self._confirm_at = self._index + min(window // 8, room // 2)
             if self._confirm_at == self._index:
                 self._reset()
-        self.health.watch(innovations, weights)
+        self._health.watch(innovations, weights)
 
     def report(self) -> None:
         if self._latest and not self.deciding:
@@ -163,6 +163,9 @@ class PaperTracker:
         if self._latest:
             self._ledger.revise(self._latest, final=True, **self._latest_size())
         self._latest = None
+
+    def warnings(self) -> tuple[str, ...]:
+        return self._health.warnings()
 
     def smallest_jump_hz(self) -> Array:
         """The jump that reaches the threshold within the window, once the gain has settled."""

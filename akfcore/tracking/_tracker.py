@@ -72,7 +72,7 @@ class Tracker:
     @property
     def warnings(self) -> tuple[str, ...]:
         """How the model fails to fit the recent samples, each with its likely cause and remedy."""
-        return self._core.health.warnings()
+        return self._core.warnings()
 
     def process(self, block: Block) -> Update:
         modes = len(self._modes)

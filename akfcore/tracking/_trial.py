@@ -23,8 +23,9 @@ _Guess = TypeVar("_Guess")
 
 MAX_SAMPLES = 2**20
 _MIN_SAMPLES = 100
-# In twice the log-likelihood: about what it takes to say where among the samples a jump lies.
-_EVENT_COST = 10.0
+# In twice the log-likelihood. An event pays about this much for its onset. Landings all have one sign, while
+# what wander causes has both, so an excess of one sign is credited: else it could pass for drift and wander.
+_EVENT_COST, _ONE_SIGN_CREDIT = 10.0, 18.0
 
 
 def usable(block: Block, modes: Sequence[Any], purpose: str) -> list[tuple[NDArray[np.complex128], Array]]:
@@ -87,14 +88,15 @@ class Trial:
         return bands.average(np.abs(np.fft.rfft(np.clip(values, -limit, limit))) ** 2) / used.sum()
 
     def cost(self) -> float:
-        """Twice the negative log-likelihood, with a price on each event, for comparing trials."""
+        """Twice the negative log-likelihood, for comparing trials."""
         used = self.weights > 0
         if self.core.flooded or not used.any(axis=1).all():
             return np.inf
         terms = self.innovations**2 * self.weights - np.log(np.where(used, self.weights, 1))
         # A skipped sample counts as an average one, so that skipping gains nothing.
         per_mode = terms.sum(axis=1) / used.sum(axis=1) * used.shape[1]
-        return float(per_mode.sum()) + _EVENT_COST * len(self.events)
+        excess = abs(sum(np.sign(sum(event.shift_hz)) for event in self.events))
+        return float(per_mode.sum() + _EVENT_COST * len(self.events) - _ONE_SIGN_CREDIT * excess)
 
 
 def least_wander(

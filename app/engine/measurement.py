@@ -75,19 +75,23 @@ class Measurement:
 
     def add(self, block: Block, *, background: bool) -> bool:
         """Take in a block, and say whether the result is ready."""
-        if self._job is None:
+        if self._samples < _MOST_SAMPLES:
             self._blocks.append(block)
             self._samples += len(block)
-            if self._samples >= self._needed:
-                self._job = run_task(self._task(), background=background)
+        if self._job is None and self._samples >= self._needed:
+            self._job = run_task(self._task(), background=background)
         return self._job is not None and self._job.done()
+
+    def inherit(self, calibration: "Measurement") -> None:
+        """The samples that came during the calibration serve for the noise too."""
+        self._blocks, self._samples = calibration._blocks, calibration._samples
 
     def result(self) -> Sequence[Mode]:
         """The modes with what was learnt, from the samples so far if the time is not yet up."""
         return self._job.result() if self._job else self._task()()
 
     def _task(self) -> Callable[[], Sequence[Mode]]:
-        settings, rate_hz, blocks = self._setup.settings, self._setup.sample_rate_hz, self._blocks
+        settings, rate_hz, blocks = self._setup.settings, self._setup.sample_rate_hz, list(self._blocks)
         if self.calibrates:
             return lambda: _calibrated(Block.join(blocks), settings.modes, rate_hz)
         modes = [mode.replace(**_BLANK_NOISE) if self.asked else mode for mode in settings.modes]

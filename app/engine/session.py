@@ -137,7 +137,7 @@ class Session:
 
     def finish(self) -> None:
         """Finalise the events. A run shorter than its noise measurement makes do with what it has."""
-        if self.measuring and self.measuring.progress and not self.measuring.asked:
+        while self.measuring and self.measuring.progress and not self.measuring.asked:
             self._conclude(self.measuring)
             self.sync()
         self._show(Block.empty(len(self.settings.modes)), self.pipeline.finish())
@@ -266,6 +266,10 @@ class Session:
                 found += f", wander {mode.wander_hz2_per_s:.3g} Hz²/s"
             self.journal.say("info", f"Mode {number} has {found}.")
         measurement.done.set_result(None)
+        if measurement.calibrates:
+            self.sync()
+            if self.measuring:
+                self.measuring.inherit(measurement)
 
     def _mode(self, index: int) -> DrivenMode:
         if not 0 <= index < len(self.settings.modes):

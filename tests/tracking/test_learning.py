@@ -94,3 +94,28 @@ def test_steps_in_a_log_are_found_with_honest_sigmas(log):
     pairs = pair(events, [Landing(20.0 * index, (-10.0,)) for index in range(1, 51)], 0.5)
     assert len(pairs) == len(events) == 50
     assert 0.6 < rms(z_scores(pairs)) < 1.4
+
+
+def test_a_staircase_under_a_closed_loop_is_not_learnt_as_drift_and_wander():
+    (mode,) = learn_noise(recentred(100, (0.004, 0.004))[0], [UNKNOWN], RATE_HZ)
+    assert mode.wander_hz2_per_s == 0
+
+
+def test_drift_and_a_ring_up_do_not_spoil_the_calibration():
+    simulated = BEAM.simulate(1, drift_hz_per_s=200)
+    simulated.modes[0].drive_amplitude_v *= 0.5
+    simulated.advance(60)
+    simulated.modes[0].drive_amplitude_v *= 2
+    simulated.land([-30], 0.1)
+    (mode,) = calibrate_from_start(
+        simulated.advance(20_000), [UNKNOWN.replace(phase0_deg=0, amplitude_v=1)], RATE_HZ
+    )
+    assert mode.phase0_deg == pytest.approx(170, abs=0.1)
+    assert mode.amplitude_v == pytest.approx(1e-3, rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_coarsely_rounded_log_is_quiet(seed):
+    readings_hz = 5e6 + 3 * np.round(np.random.default_rng(seed).standard_normal(10_000) / 3)
+    block = Block(np.arange(10_000), readings_hz, kind="frequency")
+    assert track(Tracker.for_log(learn_log_noise(block, 1), 1), block)[1] == []

@@ -208,3 +208,27 @@ def test_a_jump_found_long_before_a_slow_resonator_responds_is_one_event():
         simulated.land([0.005 * (-1) ** index], 20_000.3 * index * slow.interval_s)
     _, events = track(Tracker([slow.mode], 1 / slow.interval_s), simulated.advance(2_020_000))
     assert_all_measured(events, simulated.landings, slow.mode.tau_s)
+
+
+def test_small_jumps_with_the_loop_open_teach_nothing_of_q():
+    block, landings = jumps(BEAM, 200, (10, 10), seed=1)
+    events = events_in(block, BEAM.mode.replace(q_uncertainty=0.05))
+    assert np.mean([abs(event.shift_hz[0]) for event in events]) == pytest.approx(10, rel=0.01)
+    assert min(event.sigma_hz[0] for event in events) > 0.45
+    assert len(events) == len(landings)
+
+
+def test_a_resonator_that_rings_up_at_the_start_raises_no_event():
+    simulated = BEAM.simulate(1)
+    simulated.output_on = False
+    simulated.advance(1000)
+    simulated.output_on = True
+    assert events_in(simulated.advance(5000)) == []
+
+
+@pytest.mark.parametrize("rig", [Rig(quieter=100), Rig(h_over_tau=0.5, order=4, tc_over_h=8)])
+def test_a_jump_s_own_ringing_is_no_second_event(rig):
+    block, landings = jumps(rig, 50, (3000, 3000), seed=1)
+    assert_all_measured(
+        track(Tracker([rig.mode], 1 / rig.interval_s), block)[1], landings, 100 * rig.interval_s
+    )
