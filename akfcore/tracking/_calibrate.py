@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from akfcore.block import Block
 from akfcore.detector import Detector
@@ -47,7 +48,7 @@ def calibrate_from_start(
         modes, responses, usable(block, modes, "calibrate on"), strict=True
     ):
         peak = z * (1 - 2j * (mode.f0_hz - drive_hz) / mode.linewidth_hz)
-        first = complex(peak[:response].mean())
+        first = _mean(peak[:response])
         # The resonator may still be ringing up.
         rung_up = max(abs(first), float(np.median(np.abs(peak[: 10 * response]))))
         rough.append(scaled(mode, cmath.rect(rung_up, cmath.phase(first))))
@@ -74,7 +75,7 @@ def calibrate_from_start(
         # Wander leaves the amplitude alone, so it is taken from the whole steady stretch, less any ring-up.
         steady = peak[: max(np.count_nonzero(valid & (elapsed_s < 0.95 * steady_s)), 8)]
         steady = steady[min(8 * responses[index], steady.size // 2) :]
-        mode = scaled(mode, cmath.rect(abs(steady.mean()), cmath.phase(peak[:count].mean())))
+        mode = scaled(mode, cmath.rect(abs(_mean(steady)), cmath.phase(_mean(peak[:count]))))
         # An error in the amplitude scales every detuning, just as one in Q does.
         error = math.hypot(mode.q_uncertainty, amplitude * math.sqrt(model.white_density / steady.size))
         result.append(mode.replace(q_uncertainty=min(error, 0.5)))
@@ -100,6 +101,12 @@ def check_q(
                 f"not {mode.q:.4g}, so that was used. Check Q and the amplitude with a sweep."
             )
     return tuple(result), tuple(notes)
+
+
+def _mean(values: NDArray[np.complex128]) -> complex:
+    """Without spikes."""
+    distances = np.abs(values - complex(np.median(values.real), np.median(values.imag)))
+    return complex(values[distances <= 8 * np.median(distances)].mean())
 
 
 def _models(modes: Sequence[Mode], block: Block, sample_rate_hz: float, decay_s: float | None) -> list[Model]:

@@ -87,9 +87,9 @@ def _advance_mode(
     reading, move, telling = z.real, 0.0, 0.0
     if constants.kind != at.FREQUENCY:
         if move_hz:
-            # The drive moved somewhere within the interval: assume midway, and allow for the rest.
+            # Take the move to be midway, and allow for an instrument that reports it a sample off.
             move = move_hz / constants.unit_hz
-            scalars[at.BLUR] += abs(move) / 2
+            scalars[at.BLUR] += abs(move)
             blur_step(state, row, constants, move)
             # A loop that follows the noise would let a misjudged noise pass for an error in Q.
             if max(move**2, mean[at.DETUNING] ** 2) > 100 * state[first + at.DETUNING, at.DETUNING]:

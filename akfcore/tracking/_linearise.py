@@ -47,6 +47,9 @@ def blur_step(state: NDArray[np.float64], row: int, constants: Any, size: float)
     state[row, at.BLUR] += size * error * math.sqrt(constants.memory)
     # An error in Q changes the response time too.
     q_error = math.sqrt(mean[at.Q_ERROR] ** 2 + abs(state[row + at.COVARIANCE + at.Q_ERROR, at.Q_ERROR]))
+    if constants.kind == at.PHASE:
+        # So, in effect, does a |z| that is reconstructed from the filtered phase.
+        q_error += share * min(size**2, 4.0) / 16
     state[row, at.SLOW_BLUR] += size * q_error * math.sqrt(constants.tau)
 
 

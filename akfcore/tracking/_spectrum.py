@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 
 # How much a component must improve twice the log-likelihood, to be more than chance.
-SIGNIFICANT = 10.0
+SIGNIFICANT = 5.0
 
 
 class Bands:
