@@ -20,16 +20,16 @@ CASES = {
     "0.004": ((0.004, 0.004), False),
     "0.01–0.1, learnt": ((0.01, 0.1), True),
 }
-_JUMPS, _QUIET_SAMPLES, _EXPECTED_ALARMS = 200, 100_000_000, 50
+_QUIET_SAMPLES, _EXPECTED_ALARMS = 100_000_000, 50
 
 
 def main() -> None:
     rows = []
     for name, rig in RIGS.items():
         for case, ((low, high), learn) in CASES.items():
-            linewidth_hz = rig.mode.linewidth_hz
+            linewidth_hz, count = rig.mode.linewidth_hz, 1000 if rig.judge < 10_000 else 200
             result = score(
-                rig, *jumps(rig, _JUMPS, (low * linewidth_hz, high * linewidth_hz), seed=2), learn=learn
+                rig, *jumps(rig, count, (low * linewidth_hz, high * linewidth_hz), seed=2), learn=learn
             )
             ratios = (
                 f"{ratio:.2f}" for ratio in (result.error_over_bound, result.error_over_limit, result.z_rms)

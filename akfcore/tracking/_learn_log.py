@@ -13,6 +13,7 @@ from akfcore.errors import InputError
 from akfcore.results import Event
 from akfcore.tracking._model import LogNoise, filtered_noise, log_model
 from akfcore.tracking._spectrum import (
+    SIGNIFICANT,
     Array,
     Bands,
     difference_gain,
@@ -179,7 +180,12 @@ def _fit(frequencies: Array, measured: Array, counts: Array, floor_hz2: float, i
             wander / interval_s,
             len(filtered) - 1 if is_response else None,
         )
-        return deviance, noise, steps[2:].sum() / (steps.sum() + floor_hz2 * (gain @ counts))
+        # Of two loops that fit alike, the one that needs fewer other noises is the likelier.
+        return (
+            deviance + 2 * SIGNIFICANT * is_response * len(filtered),
+            noise,
+            steps[2:].sum() / (steps.sum() + floor_hz2 * (gain @ counts)),
+        )
 
     corners = [float(tc) for tc in _CORNERS if tc <= max(16 * longest, 1)]
     _, plain, smoothness = min((fit((2, tc), False) for tc in corners), key=itemgetter(0))

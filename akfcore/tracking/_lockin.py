@@ -28,6 +28,8 @@ _OPEN_LOOK_BACKS = 16
 # How much better a change of drift must fit than one jump or two, for an event to be withdrawn.
 _RAMP_MARGIN = 6.0
 _MOST_MERGERS = 8
+# Samples. Beyond this, a log that keeps moving would have separate steps swallowed in one.
+_LONGEST_STEP = 700
 _Q_EVIDENCE, _Q_DOUBT = 30.0, 0.1
 
 
@@ -55,6 +57,7 @@ def _look_back(models: Sequence[Model], detector: Detector, interval_s: float) -
 class LockInTracker:
     def __init__(self, models: Sequence[Model], detector: Detector, ledger: Ledger) -> None:
         self._interval_s = float(models[0].constants["interval_s"])
+        self._is_log = models[0].constants["kind"] == at.FREQUENCY
         self._confirm = _confirmation(models)
         self.bank = FilterBank(models, _look_back(models, detector, self._interval_s))
         self._chain = Chain(self.bank, ledger, self._confirm, 0.0)
@@ -159,11 +162,12 @@ class LockInTracker:
 
     def _patience(self, crossing: int) -> int:
         """Extra samples to wait, if a log's crossing looks like the latest step going on. They double."""
-        if self._chain.latest is None or self.bank.constants[0]["kind"] != at.FREQUENCY:
+        if self._chain.latest is None or not self._is_log:
             return 0
         onset = self._chain.latest.onset
         length = onset.stop - onset.start + self._confirm
-        return length if crossing - onset.stop <= 2 * length <= self.bank.look_back else 0
+        longest = min(_LONGEST_STEP + 4 * self._confirm, self.bank.look_back)
+        return length if crossing - onset.stop <= 2 * length <= longest else 0
 
     def _settle(self) -> None:
         """Take the pending decisions now, on the samples there are."""

@@ -236,7 +236,8 @@ def log_model(noise: LogNoise, interval_s: float, decay_s: float | None) -> Mode
         "wander_per_s": noise.wander_hz2_per_s,
         "measurement_variance": noise.white_hz2 + floor,
         "prior_variance": 100 * variance,
-        "blur_decay": math.exp(-1 / response) if response else 0.0,
+        # Slower than the response, which is only roughly known.
+        "blur_decay": math.exp(-0.7 / response) if response else 0.0,
         "blur_of_jump": math.sqrt(response),
     }.items():
         constants[name] = value
