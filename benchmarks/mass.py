@@ -1,6 +1,6 @@
 """Masses from simulated landings, through the whole tracker, beside a fit that is told the true onsets.
 
-Run it with `python benchmarks/mass.py`.
+Run it with `python -m benchmarks.mass`.
 """
 
 import time

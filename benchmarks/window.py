@@ -1,4 +1,4 @@
-"""The window under load: python benchmarks/window.py
+"""The window under load: python -m benchmarks.window
 
 With no display, put `xvfb-run -s "-screen 0 1600x900x24"` first.
 It runs the demo's two modes at 200 kSa/s each while recording, first with no earlier events and then with
