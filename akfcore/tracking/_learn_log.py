@@ -149,7 +149,11 @@ def _fit(frequencies: Array, measured: Array, counts: Array, floor_hz2: float, i
 
     def fit(extra: tuple[int, float], is_response: bool) -> tuple[float, LogNoise, float]:
         """The deviance, the noise, and the filtered noises' share of the step from one sample to the next."""
-        parts = [part for part in flicker if part != extra] + [extra]
+        # A noise much like the loop's own would share the work with it, and leave its time constant open.
+        alike = [
+            part for part in flicker if is_response and part[0] == extra[0] and 0.2 < part[1] / extra[1] < 5
+        ]
+        parts = [part for part in flicker if part not in alike] + [extra]
         wander_shape = _wander_shape(extra if is_response else None, frequencies)
         shapes = np.array(
             [
