@@ -11,6 +11,8 @@ from akfcore.tracking._bank import Array, FilterBank, Hypotheses
 # Onsets whose statistic is within this of the best cannot be told from it.
 _PLAUSIBLE = 2.0
 OUTLIER = 20.0
+# Radians by which the phase may turn within the demodulator's memory, for the rise to count as linear.
+_LINEAR_RISE = 0.1
 # How much better a jump with no drift must fit than a drift with no jump.
 _DRIFT_MARGIN = 5.0
 
@@ -50,12 +52,18 @@ def find_onset(bank: FilterBank, low: int, high: int, end: int, direction: int) 
         time_s = (bank.time_of(last) + bank.time_of(start - 1)) / 2
     # A mode that saw none of these samples knows nothing of the size.
     information = np.maximum(found.information[:, best], 1e-2 / bank.constants["prior_variance"])
+    sizes = found.projection[:, best] / information
+    memory, tau = bank.constants["memory"], bank.constants["tau"]
+    bent = np.abs(sizes) * np.minimum(memory, tau) > _LINEAR_RISE * tau
+    if direction != at.DRIFT and bent.any():
+        # A rise that is not linear is fitted late, and its foot would bias the level and the drift before it.
+        start = max(start - math.ceil(min(memory[bent].max(), end - high)), bank.earliest)
     return Onset(
         start,
         stop,
         low + best * spacing,
         time_s,
-        found.projection[:, best] / information,
+        sizes,
         1 / information,
         statistic[best],
     )

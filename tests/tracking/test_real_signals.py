@@ -232,3 +232,16 @@ def test_a_jump_s_own_ringing_is_no_second_event(rig):
     assert_all_measured(
         track(Tracker([rig.mode], 1 / rig.interval_s), block)[1], landings, 100 * rig.interval_s
     )
+
+
+def test_large_landings_behind_a_slow_filter_do_not_add_up_to_a_drift():
+    rig = Rig(4e7, 5e3, kd=1, h_over_tau=0.5, order=8, tc_over_h=2)
+    simulated = rig.simulate(1)
+    parts = [simulated.advance(2000)]
+    for _ in range(100):
+        simulated.land([-rig.mode.linewidth_hz], simulated.time_s + 0.4 * rig.interval_s)
+        parts.append(simulated.advance(200))
+        simulated.set_drive(0, simulated.modes[0].resonance_hz)
+        parts.append(simulated.advance(1800))
+    _, events = track(Tracker([rig.mode], 1 / rig.interval_s), Block.join(parts))
+    assert_all_measured(events, simulated.landings, 100 * rig.interval_s)
