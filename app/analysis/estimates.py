@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from akfcore.errors import InputError
 from app.analysis.inputs import Input
 from app.analysis.outcome import Sink
+from app.targets import check_target
 
 _Write = Callable[[NDArray[np.float64]], object]
 
@@ -21,10 +22,7 @@ _Write = Callable[[NDArray[np.float64]], object]
 def check_estimates_path(path: Path, overwrite: bool) -> None:
     if path.suffix.lower() not in (".csv", ".npz"):
         raise InputError(f"Estimates are written as .csv or .npz, and {path.name} is neither: rename it.")
-    if path.is_dir() or not path.parent.is_dir():
-        raise InputError(f"Cannot write {path}: name a file in a folder that exists.")
-    if path.exists() and not overwrite:
-        raise InputError(f"{path} already exists: choose another name, or add --overwrite.")
+    check_target(path, overwrite)
 
 
 @contextmanager

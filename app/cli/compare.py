@@ -13,6 +13,7 @@ from app.compare import Comparison, Experiment, compare
 from app.compare.figure import write_figure
 from app.export import image_format
 from app.settings import load_preset, load_settings, preset_names
+from app.targets import check_target
 
 
 def _option(name: str) -> Any:
@@ -50,8 +51,9 @@ def command(
     }
     given = {name: value for name, value in (resonator | trial).items() if value is not None}
     experiment = _rig(preset, config, mode).replace(**given)
-    if plot and image_format(plot) and plot.exists() and not overwrite:
-        raise InputError(f"{plot} exists: choose another name, or give --overwrite.")
+    if plot:
+        image_format(plot)
+        check_target(plot, overwrite)
     compile_filter()
     with progress_bar("Simulating") as progress:
         comparison = compare(experiment, progress)

@@ -21,6 +21,7 @@ from app.export import (
     write_spectrum,
     write_spectrum_plot,
 )
+from app.targets import check_target
 
 T = TypeVar("T")
 
@@ -65,10 +66,7 @@ class MassOptions:
         for path in filter(None, (self.events_csv, *self._spectrum_paths)):
             if path.resolve() in taken:
                 raise InputError(f"{path} is named twice: give each export a file of its own.")
-            if path.is_dir() or not path.parent.is_dir():
-                raise InputError(f"Cannot write {path}: name a file in a folder that exists.")
-            if path.exists() and not overwrite:
-                raise InputError(f"{path} already exists: choose another name, or add --overwrite.")
+            check_target(path, overwrite)
             taken.add(path.resolve())
 
     def device(self, base: Device) -> Device:
