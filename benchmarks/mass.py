@@ -22,6 +22,7 @@ from akfcore.mode import Mode
 from akfcore.results import Event
 from akfcore.tracking import Tracker, learn_noise
 from app.cli.output import console, print_table
+from benchmarks.trials import collect
 from drivers.simulator.config import SimulatedMode, Simulation, Species
 from drivers.simulator.particles import Landing
 from drivers.simulator.rig import SimulatedRig
@@ -88,13 +89,8 @@ def simulate(geometry: Geometry, modes: int, zone: tuple[float, float], seed: in
 
 def track(run: Run) -> list[Event]:
     tracker = Tracker(run.modes, run.sample_rate_hz)
-    events: dict[int, Event] = {}
     updates = [tracker.process(run.block[start : start + 5000]) for start in range(0, len(run.block), 5000)]
-    for update in (*updates, tracker.finish()):
-        events |= {event.id: event for event in update.events}
-        for event_id in update.withdrawn:
-            del events[event_id]
-    return list(events.values())
+    return collect([*updates, tracker.finish()])
 
 
 def fit_at_true_onsets(run: Run) -> list[Event]:
