@@ -157,10 +157,6 @@ class FilterBank:
         self.forget_onsets()
         self.drop_anchor()
 
-    @property
-    def drive_hz(self) -> Array:
-        return self._scalars[:, at.LAST_DRIVE].copy()
-
     def drop_anchor(self) -> None:
         self.anchor = Anchor(self.cursor, self._state.copy())
 
@@ -209,7 +205,8 @@ class FilterBank:
         return self._mean[:, state], self._covariance[:, state, state]
 
     def resonance_hz(self) -> Array:
-        return self.drive_hz + self.unit_hz * self._mean[:, at.DETUNING] / (1 - self._mean[:, at.Q_ERROR])
+        detuning_hz = self.unit_hz * self._mean[:, at.DETUNING] / (1 - self._mean[:, at.Q_ERROR])
+        return self._scalars[:, at.LAST_DRIVE] + detuning_hz
 
     def size_hz(self, sizes: Array, priors: Array) -> tuple[Array, Array]:
         """The latest jump's true size and sigma, from the mean and variance with which it was added."""

@@ -85,6 +85,7 @@ class PaperTracker:
 
     def _configure(self, models: Sequence[TwoState], detector: Detector) -> None:
         self._models = np.array(models)
+        self._hz_per_rad = np.array([[model.hz_per_rad] for model in models])
         self._rise = max(model.rise for model in models)
         self.threshold = detector.threshold or choose_threshold(
             detector, 1 / self._interval_s, len(models), len(self._onset_s), self._rise, geometric=False
@@ -116,7 +117,7 @@ class PaperTracker:
         time_s, reading_hz, imag, drive_hz, quality = self._samples
         if block.kind != "frequency":
             np.arctan2(imag, reading_hz, out=reading_hz)
-            reading_hz *= self._models[:, 3:]
+            reading_hz *= self._hz_per_rad
         innovations, weights = np.empty((2, *imag.shape))
         done = 0
         while done < length:

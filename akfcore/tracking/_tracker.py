@@ -110,7 +110,6 @@ class Tracker:
         The estimate carries on through a change of noise or threshold. Anything else restarts it.
         """
         sample_rate_hz = sample_rate_hz or self._sample_rate_hz
-        models = self._models(modes, sample_rate_hz, detector)
         if self._structure(modes, sample_rate_hz, detector) != self._structure(
             self._modes, self._sample_rate_hz, self._detector
         ):
@@ -121,7 +120,9 @@ class Tracker:
             noise_changed = _values(modes, _NOISE) != _values(self._modes, _NOISE)
             if not noise_changed and detector == self._detector:
                 return
-            self._core.retune(models, detector, noise_changed=noise_changed)
+            self._core.retune(
+                self._models(modes, sample_rate_hz, detector), detector, noise_changed=noise_changed
+            )
         self._remember(modes, sample_rate_hz, detector)
 
     def _remember(self, modes: Sequence[Any], sample_rate_hz: float, detector: Detector) -> None:
