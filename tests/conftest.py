@@ -5,18 +5,19 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from tests import rules
+from tests import rules, seeds
 
 os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
 os.environ.setdefault("WAKEPY_FAKE_SUCCESS", "1")  # or the engine would talk to the desktop's power manager
-settings.register_profile("seeded", derandomize=not rules.SEED, deadline=None, max_examples=30, database=None)
+settings.register_profile("seeded", derandomize=not seeds.SEED, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 pytest.approx = rules.approx
 if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
     # Under nohup, the programs that tests hang up on would inherit that. A handler is not inherited.
     signal.signal(signal.SIGHUP, lambda *_: None)
-if rules.SEED:
-    rules.reseed()
+if seeds.SEED:
+    seeds.reseed()
+    os.environ.update(seeds.environment())
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 

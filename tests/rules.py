@@ -11,22 +11,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-SEED = int(os.environ.get("NEMSCOPE_TEST_SEED") or 0)
-
-
-def reseed():
-    """Mix `SEED` into every seed that a test or the simulator gives to `np.random.default_rng`."""
-    default_rng = np.random.default_rng
-
-    def reseeded(seed=None):
-        if isinstance(seed, np.random.SeedSequence):
-            seed = seed.generate_state(4)
-        if isinstance(seed, int | np.integer | list | tuple | np.ndarray):
-            seed = np.random.SeedSequence(seed, spawn_key=(SEED,))
-        return default_rng(seed)
-
-    np.random.default_rng = reseeded
-
 
 def approx(expected, rel=None, abs=None, nan_ok=False, *, plain=pytest.approx):
     """Pytest's own allows an error of 1e-12 unasked, and so takes zero for a mass in kilograms."""

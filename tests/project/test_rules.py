@@ -1,7 +1,11 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
-from tests import rules
+from tests import seeds
 
 
 @pytest.mark.parametrize(
@@ -35,6 +39,15 @@ def test_an_open_file_keeps_all_of_its_names(tmp_path):
 def test_another_seed_gives_other_numbers_that_can_be_repeated(monkeypatch, seed):
     usual = np.random.default_rng(seed).random()
     monkeypatch.setattr(np.random, "default_rng", np.random.default_rng)
-    monkeypatch.setattr(rules, "SEED", 7)
-    rules.reseed()
+    monkeypatch.setattr(seeds, "SEED", seeds.SEED + 1)
+    seeds.reseed()
     assert usual != np.random.default_rng(seed).random() == np.random.default_rng(seed).random()
+
+
+def test_another_seed_reaches_the_programs_that_a_test_starts(monkeypatch):
+    monkeypatch.setattr(np.random, "default_rng", np.random.default_rng)
+    monkeypatch.setattr(seeds, "SEED", seeds.SEED + 1)
+    seeds.reseed()
+    command = [sys.executable, "-c", "import numpy; print(numpy.random.default_rng(1).random())"]
+    drawn = subprocess.check_output(command, env=os.environ | seeds.environment())
+    assert float(drawn) == np.random.default_rng(1).random()
