@@ -8,6 +8,7 @@ from drivers.zurich.models import INDICES
 
 _PID_AS_PLL, _PID_AS_REFERENCE = 1, 2  # of pids/n/mode
 _PID_TO_OSCILLATOR = 2  # of pids/n/output
+_PID_TO_LEVEL = (0, 1, 7)  # the amplitudes of the two signal outputs, and an output's offset
 _SIGNAL_INPUTS = 2  # an HF2's PLL on any later input follows an external reference
 
 
@@ -20,21 +21,22 @@ class Owner:
     reference: Reference
     locked: bool
     range_hz: tuple[float, float] | None = None
+    listens_to: float | None = None  # a PLL's input, numbered as in demods/n/adcselect
 
 
 def find_owner(device: Device, oscillator: int) -> Owner | None:
     read = device.read
-    for unit in _enabled(device, "extrefs"):
+    for unit in enabled_units(device, "extrefs"):
         if read(f"{unit}/oscselect") == oscillator:
             return Owner(unit, "an external reference", "external", bool(read(f"{unit}/locked")))
-    for unit in _enabled(device, "plls"):
+    for unit in enabled_units(device, "plls"):
         if read(f"{unit}/oscselect") == oscillator:
-            locked = bool(read(f"{unit}/locked"))
-            if read(f"{unit}/adcselect") >= _SIGNAL_INPUTS:
+            locked, source = bool(read(f"{unit}/locked")), read(f"{unit}/adcselect")
+            if source >= _SIGNAL_INPUTS:
                 return Owner(unit, "an external reference", "external", locked)
             centre_hz, reach_hz = read(f"{unit}/freqcenter"), read(f"{unit}/freqrange")
-            return Owner(unit, "a PLL", "pll", locked, (centre_hz - reach_hz, centre_hz + reach_hz))
-    for unit in _enabled(device, "pids"):
+            return Owner(unit, "a PLL", "pll", locked, (centre_hz - reach_hz, centre_hz + reach_hz), source)
+    for unit in enabled_units(device, "pids"):
         if _steers_an_oscillator(device, unit) and read(f"{unit}/outputchannel") == oscillator:
             return _pid(device, unit)
     return None
@@ -42,11 +44,11 @@ def find_owner(device: Device, oscillator: int) -> Owner | None:
 
 def level_controllers(device: Device) -> list[str]:
     """The PIDs that set an output's amplitude or offset, where no limit of ours can hold them."""
-    return [
-        unit
-        for unit in _enabled(device, "pids")
-        if "signal output" in device.meaning(f"{unit}/output") and not _steers_an_oscillator(device, unit)
-    ]
+    return [unit for unit in enabled_units(device, "pids") if _sets_a_level(device, unit)]
+
+
+def enabled_units(device: Device, kind: str) -> list[str]:
+    return [f"{kind}/{index}" for index in INDICES if device.is_on(f"{kind}/{index}/enable")]
 
 
 def _pid(device: Device, unit: str) -> Owner:
@@ -54,14 +56,17 @@ def _pid(device: Device, unit: str) -> Owner:
     locked = not mode or bool(device.read(f"{unit}/pll/locked"))
     if mode == _PID_AS_REFERENCE:
         return Owner(unit, "an external reference", "external", locked)
-    range_hz = None
     if device.has(f"{unit}/limitlower"):
-        centre_hz = device.read(f"{unit}/center")
-        range_hz = (
-            centre_hz + device.read(f"{unit}/limitlower"),
-            centre_hz + device.read(f"{unit}/limitupper"),
-        )
-    return Owner(unit, "a PLL" if mode == _PID_AS_PLL else "a PID", "pll", locked, range_hz)
+        lower_hz, upper_hz = device.read(f"{unit}/limitlower"), device.read(f"{unit}/limitupper")
+    else:  # an HF2 has one range, for both sides
+        upper_hz = device.read(f"{unit}/range")
+        lower_hz = -upper_hz
+    centre_hz = device.read(f"{unit}/center")
+    range_hz = centre_hz + lower_hz, centre_hz + upper_hz
+    if mode != _PID_AS_PLL:
+        return Owner(unit, "a PID", "pll", locked, range_hz)
+    detector = int(device.read(f"{unit}/inputchannel"))
+    return Owner(unit, "a PLL", "pll", locked, range_hz, device.read(f"demods/{detector}/adcselect"))
 
 
 def _steers_an_oscillator(device: Device, unit: str) -> bool:
@@ -70,5 +75,9 @@ def _steers_an_oscillator(device: Device, unit: str) -> bool:
     return device.read(path) == _PID_TO_OSCILLATOR or "oscillator" in device.meaning(path)
 
 
-def _enabled(device: Device, kind: str) -> list[str]:
-    return [f"{kind}/{index}" for index in INDICES if device.is_on(f"{kind}/{index}/enable")]
+def _sets_a_level(device: Device, unit: str) -> bool:
+    """A number that one list gives to a level and another to an oscillator is a level, unless in a PLL."""
+    path = f"{unit}/output"
+    if device.read(f"{unit}/mode", absent=0) and _steers_an_oscillator(device, unit):
+        return False
+    return device.read(path) in _PID_TO_LEVEL or "signal output" in device.meaning(path)

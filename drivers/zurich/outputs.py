@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Iterator, Sequence
 
 from drivers.lockin import InstrumentError, Role, Tone
-from drivers.zurich.controllers import level_controllers
+from drivers.zurich.controllers import enabled_units, level_controllers
 from drivers.zurich.device import Device
 from drivers.zurich.models import INDICES, Model
 from drivers.zurich.routes import Mixer, Route
@@ -50,7 +50,7 @@ class Outputs:
                 )
             for stray in self._strays_on(output):
                 yield f"{stray}: {remedy}"
-        units = [unit for unit in ("awgs/0", "imps/0") if self._device.is_on(f"{unit}/enable")]
+        units = [unit for kind in ("awgs", "imps") for unit in enabled_units(self._device, kind)]
         for unit in (*units, *level_controllers(self._device)) if live else ():
             yield f"{unit} is on, and can set what the outputs play: switch it off in LabOne"
 

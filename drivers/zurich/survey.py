@@ -13,7 +13,7 @@ from drivers.zurich.routes import Route, misfits
 
 _OSCILLATOR_STEPS = 2**48  # up to the clock's frequency
 _UNDRIVEN = "one of its tones is off: switch the output off and on"
-_INPUT_SETTINGS = ("range", "ac", "imp50", "diff", "float", "scaling")
+_INPUT_SETTINGS = ("on", "range", "ac", "imp50", "diff", "float", "scaling", "bw")
 _OUTPUT_SETTINGS = ("range", "imp50", "diff", "offset")
 
 
@@ -36,7 +36,7 @@ class Survey:
             output_on = any(tone.on for tone in tones) or self._outputs.plays_a_stray()
             undriven = {tone.mode for tone in tones if output_on and not tone.on}
             for mode, route in enumerate(routes):
-                owner = find_owner(device, route.oscillator if route.shares is None else route.shares)
+                owner = self._owner(route)
                 fault = self._fault(mode, route, owner) or (_UNDRIVEN if mode in undriven else "")
                 channels.append(self._channel(mode, route, owner, fault))
                 strays += self._miswirings(mode, route)
@@ -68,6 +68,14 @@ class Survey:
         expected_hz = self._wiring.bias_hz(mode, self.frequency_hz(route))
         return abs(self._outputs.playing_hz(route.bias) - expected_hz) > SAME_HZ
 
+    def _owner(self, route: Route) -> Owner | None:
+        owner = find_owner(self._device, route.oscillator if route.shares is None else route.shares)
+        signal_input = self._device.read(route.demod("adcselect"))
+        if owner and self._wiring.external and owner.listens_to not in (None, signal_input):
+            # An HF2 follows a reference on its other input with a PLL, and any model may be set up so.
+            return Owner(owner.unit, "an external reference", "external", owner.locked)
+        return owner
+
     def _channel(self, mode: int, route: Route, owner: Owner | None, fault: str) -> Channel:
         read, harmonic = self._device.read, self._wiring.harmonic
         source = self._input(route)
@@ -86,8 +94,7 @@ class Survey:
             reference=owner.reference if owner else "internal",
             phase_deg=0.0 if turns_the_drive else read(route.demod("phaseshift")),
             panel=tuple(self._panel(route, source)),
-            # The range is in peak volts, and x and y are rms.
-            input_range_v=read(f"{source}/range") / math.sqrt(2) if source else None,
+            input_range_v=self._input_range_v(source),
             input_used=self._input_used(source),
             pll_range_hz=(harmonic * range_hz[0], harmonic * range_hz[1]) if range_hz else None,
         )
@@ -146,6 +153,8 @@ class Survey:
         paths += [f"{source}/{leaf}" for leaf in _INPUT_SETTINGS if source]
         for mixer in route.mixers:
             paths += [f"demods/{mixer.index}/phaseshift", *(mixer.sigout(leaf) for leaf in _OUTPUT_SETTINGS)]
+            if mixer.unit is not None:
+                paths += [f"mods/{mixer.unit}/{part}/phaseshift" for part in ("carrier", "sidebands/0")]
             yield f"the sign of {mixer.amplitude}", math.copysign(1, self._device.read(mixer.amplitude))
         yield from (
             (path, self._device.read(path)) for path in dict.fromkeys(paths) if self._device.has(path)
@@ -156,6 +165,12 @@ class Survey:
     def _input(self, route: Route) -> str | None:
         index = int(self._device.read(route.demod("adcselect")))
         return self._model.inputs[index] if index < len(self._model.inputs) else None
+
+    def _input_range_v(self, source: str | None) -> float | None:
+        """None for an input with a scaling, since no document says whether the range includes that."""
+        if not source or self._device.read(f"{source}/scaling", absent=1) != 1:
+            return None
+        return self._device.read(f"{source}/range") / math.sqrt(2)  # The range is peak, and x and y are rms.
 
     def _input_used(self, source: str | None) -> float | None:
         if not source or not self._device.has(f"{source}/max"):

@@ -181,6 +181,8 @@ class FakeLabOne:
 
     def syncSetInt(self, path, value):
         assert isinstance(self.nodes[_short(path)], int), f"{path} was written as an integer"
+        choices = self._descriptions[_short(path)].get("Options")
+        assert not choices or str(value) in choices, f"the vendor lists no choice {value} for {path}"
         return self.syncSetDouble(path, value)
 
     def sync(self):

@@ -42,6 +42,7 @@ HARDWARE = {
 }
 
 # The first value of each node that the fake simulates. A # stands for any index.
+_MOD_PART = {"oscselect": 0, "harmonic": 1, "enable": 0, "amplitude": 0.0, "phaseshift": 0.0}
 _COMMON = {
     "clockbase": 0.0,
     "status/flags/binary": 0,
@@ -56,7 +57,7 @@ _COMMON = {
     **{
         f"mods/#/{part}/{leaf}": value
         for part in ("carrier", "sidebands/#")
-        for leaf, value in {"oscselect": 0, "harmonic": 1, "enable": 0, "amplitude": 0.0}.items()
+        for leaf, value in _MOD_PART.items()
     },
     **{"auxouts/#/outputselect": 0, "auxouts/#/offset": 0.0},
 }
@@ -65,11 +66,18 @@ _HF2 = {
     **{"plls/#/freqcenter": 0.0, "plls/#/freqrange": 0.0},
     **{"sigouts/#/range": 10.0, "sigouts/#/add": 0, "sigouts/#/waveforms/#": 0},
 }
+# The HF2's list is of an instrument without the PID option. The toolkit's own list describes these.
+_HF2_PIDS = {
+    **{f"pids/#/{leaf}": 0 for leaf in ("enable", "output", "outputchannel")},
+    **{"pids/#/center": 0.0, "pids/#/range": 0.0},
+}
 _LATER = {
     **{f"extrefs/#/{leaf}": 0 for leaf in ("enable", "oscselect", "locked")},
     **{f"pids/#/{leaf}": 0 for leaf in ("enable", "mode", "output", "outputchannel", "pll/locked")},
+    "pids/#/inputchannel": 0,
     **{f"pids/#/{leaf}": 0.0 for leaf in ("center", "limitlower", "limitupper")},
     **{"demods/#/bypass": 0, "sigins/#/min": -0.25, "sigins/#/max": 0.2},
+    **{"sigins/#/on": 1, "sigins/#/scaling": 1.0, "currins/#/scaling": 1.0, "imps/#/enable": 0},
 }
 _PID_OUTPUTS = {"0": '"sigout0_amp": Signal Output 1 amplitudes', "2": '"oscillator_frequency": Oscillator'}
 
@@ -78,9 +86,11 @@ def build_tree(model, option):
     """The value and the description of each node."""
     hardware = HARDWARE.get(model, _MF)
     simulated = _COMMON | (_HF2 if model == "HF2LI" else _LATER)
-    listed = _vendor_nodes(hardware.vendor_list) or {
+    listed = vendor_nodes(hardware.vendor_list) or {
         pattern: _describe(pattern, value) for pattern, value in simulated.items()
     }
+    if model == "HF2LI" and option:
+        simulated, listed = simulated | _HF2_PIDS, listed | {pattern: {} for pattern in _HF2_PIDS}
     values, descriptions = {}, {}
     for pattern, description in listed.items():
         for path in _paths(pattern, model, hardware, option):
@@ -97,14 +107,18 @@ def build_tree(model, option):
 
 
 @functools.cache
-def _vendor_nodes(name):
+def vendor_nodes(name):
     """Each kind of node in a list. The lists are of one set of options, and the UHFLI's is abridged."""
     path = DATA / "zurich" / name
     if not path.exists():
         return {}
     text = path.read_text(encoding="utf-8")
     nodes = json.loads(text) if name.endswith(".json") else dict.fromkeys(text.split(), {})  # noqa: RUF024
-    return {re.sub(r"/\d+\b", "/#", node.lower()).removeprefix("/dev1234/"): nodes[node] for node in nodes}
+    return {kind_of(node): nodes[node] for node in nodes}
+
+
+def kind_of(path):
+    return re.sub(r"/\d+\b", "/#", path.lower()).removeprefix("/dev1234/")
 
 
 def _describe(pattern, value):
@@ -118,6 +132,7 @@ def _describe(pattern, value):
 def _paths(pattern, model, hardware, option):
     demodulators, oscillators = (hardware.upgraded[1],) * 2 if option else hardware.base
     counts = {"demods": demodulators, "oscs": oscillators, "sigouts": hardware.outputs, "sidebands": 2}
+    counts |= {"extrefs": 2, "imps": 2, "auxouts": 4}
     counts |= {"sigins": hardware.outputs, "mods": len(hardware.carriers) * option, "plls": 2, "pids": 4}
     counts |= dict.fromkeys(("enables", "amplitudes", "waveforms"), 8 if model == "HF2LI" else demodulators)
     names = re.findall(r"(\w+)/#", pattern)

@@ -8,17 +8,20 @@ from zhinst.core import errors
 from akfcore.block import Block
 from akfcore.errors import InputError
 from drivers.lockin import ConnectionLostError, InstrumentError
+from drivers.wiring import Wiring
 from drivers.zurich.config import ZurichChannel, ZurichConfig
+from drivers.zurich.device import Device
 from drivers.zurich.lockin import ZurichLockIn
 from tests.instruments.conftest import F0_HZ, PEAK_V, resonator
 from tests.instruments.fake_labone import HARDWARE, SERIAL
+from tests.instruments.labone_nodes import kind_of, vendor_nodes
 
 SAMPLES = f"/{SERIAL}/demods/%d/sample"
 
 
 def connect(fake, **config):
     config = {"device": SERIAL, "hf2": fake.model == "HF2LI"} | config
-    lockin = ZurichLockIn(ZurichConfig(**config), len(fake.rig.modes))
+    lockin = ZurichLockIn(ZurichConfig(**config), len(fake.rig.modes), fake.wiring)
     lockin.connect()
     return lockin
 
@@ -241,6 +244,73 @@ def test_a_pid_is_seen_under_the_number_that_the_vendors_older_list_gives_the_os
     fake = labone()
     fake.nodes |= {"pids/0/enable": 1, "pids/0/output": 1}
     assert not connect(fake).state().channels[0].steerable
+
+
+@pytest.mark.parametrize("model", ["UHFLI", "HF2LI"])
+@pytest.mark.parametrize("output", [0, 1, 7])
+def test_a_pid_on_any_level_is_a_stray_whatever_the_devices_list_calls_it(labone, model, output):
+    fake = labone(model, option=True)
+    fake.nodes |= {"pids/3/enable": 1, "pids/3/output": output, "pids/3/outputchannel": 5}
+    assert ["pids/3 is on" in stray for stray in connect(fake).state().strays] == [True]
+
+
+def test_the_second_impedance_unit_is_a_stray_too(labone):
+    fake = labone("MFIA", option=True)
+    fake.nodes["imps/1/enable"] = 1
+    assert "imps/1 is on" in connect(fake).state().strays[0]
+
+
+def test_the_range_of_an_hf2s_pid_lies_on_both_sides_of_its_centre(labone):
+    fake = labone("HF2LI", option=True)
+    fake.nodes |= {"pids/0/enable": 1, "pids/0/output": 2, "pids/0/center": 33e3, "pids/0/range": 500.0}
+    assert connect(fake).state().channels[0].pll_range_hz == (32.5e3, 33.5e3)
+
+
+@pytest.mark.parametrize("model", ["MFLI", "HF2LI"])
+def test_with_a_drive_from_elsewhere_a_pll_on_the_other_input_is_the_external_reference(labone, model):
+    fake = labone(model, wiring=Wiring(kind="stated"))
+    fake.lock(0)
+    lockin = connect(fake)
+    assert lockin.state().channels[0].reference == "pll"  # on the signal itself, it would hide each landing
+    fake.nodes |= {"plls/0/adcselect": 1} if model == "HF2LI" else {"pids/0/inputchannel": 1}
+    fake.nodes["demods/1/adcselect"] = 1
+    state = lockin.state()
+    assert (state.channels[0].reference, state.channels[0].fault, state.warnings) == ("external", "", ())
+    fake.nodes["plls/0/locked" if model == "HF2LI" else "pids/0/pll/locked"] = 0
+    assert "unlocked" in lockin.state().channels[0].fault
+
+
+@pytest.mark.parametrize(
+    "path", ["mods/0/carrier/phaseshift", "mods/0/sidebands/0/phaseshift", "sigins/0/on"]
+)
+def test_the_phases_of_a_mod_unit_and_the_inputs_switch_are_watched(labone, path):
+    fake = labone(option=True, wiring=Wiring(kind="downmix-mod", bias_offsets_hz=[7e3]))
+    lockin = connect(fake)
+    before = lockin.state().channels[0].panel
+    fake.nodes[path] = 1 - fake.nodes[path]
+    assert lockin.state().channels[0].panel != before
+
+
+def test_the_headroom_of_a_scaled_input_is_taken_from_the_instrument_alone(labone):
+    fake = labone()
+    fake.nodes["sigins/0/scaling"] = 1000.0
+    (channel,) = connect(fake).state().channels
+    assert (channel.input_range_v, channel.input_used) == (None, 0.25)
+
+
+def test_every_node_that_the_driver_looks_for_is_in_a_list_of_the_vendors(labone, data, monkeypatch):
+    """A node that is missing counts as switched off, so the guard would never miss a misspelt one."""
+    asked, honest = set(), Device._node
+    monkeypatch.setattr(Device, "_node", lambda self, path: asked.add(kind_of(path)) or honest(self, path))
+    for model in ("MFLI", "HF2LI"):
+        for wiring in (Wiring(kind="pll"), Wiring(kind="downmix-mod", bias_offsets_hz=[7e3])):
+            fake = labone(model, option=True, wiring=wiring)
+            lockin = stream(fake)
+            lockin.set_frequency(0, F0_HZ)
+            lockin.set_output(True)
+    listed = {kind for hardware in HARDWARE.values() for kind in vendor_nodes(hardware.vendor_list)}
+    assert len(asked) > 60
+    assert asked - listed == set()
 
 
 def test_the_sinc_filter_and_an_undriven_mode_are_warned_of(labone):
