@@ -1,5 +1,6 @@
 """`nemscope allan`: the Allan deviation of a log, a trace or a recording."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -34,7 +35,9 @@ def _per_mode(metavar: str, help: str) -> Any:
 
 
 def command(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A frequency log, a trace or a recording.")],
+    files: Annotated[
+        list[Path], typer.Argument(metavar="FILE...", help="A frequency log, a trace or a recording.")
+    ],
     config: Annotated[Path | None, typer.Option(metavar="RIG.toml", help="Settings of the rig.")] = None,
     f0: Annotated[str | None, _per_mode("HZ", "Resonance, for a trace or a log of shifts.")] = None,
     q: Annotated[str | None, _per_mode("NUMBER", "Quality factor, for a trace.")] = None,
@@ -58,14 +61,19 @@ def command(
     keep_glitches: Annotated[
         bool, typer.Option("--keep-glitches", help="Keep lone readings far from their neighbours.")
     ] = False,
+    as_modes: Annotated[
+        bool, typer.Option("--as-modes", help="The files are the modes of one run, lowest first.")
+    ] = False,
 ) -> None:
     """Overlapping Allan deviation, against the thermomechanical limit."""
+    file, *mode_files = files
+    if mode_files and not as_modes:
+        raise InputError("Give one file, or add --as-modes if the files are the modes of one run.")
     resonator = {"f0_hz": f0, "q": q, "order": order, "tc_s": tc, "phase0_deg": phase0}
     modes = parse_modes(resonator | {"amplitude_v": amplitude, "s_th_per_hz": s_th, "kd": kd})
     settings = load_settings(config) if config else None
-    source = open_file(
-        file, Options(settings, modes, {}, columns, rate, table=table, keep_glitches=keep_glitches)
-    )
+    options = Options(settings, modes, {}, columns, rate, table=table, keep_glitches=keep_glitches)
+    source = open_file(file, replace(options, mode_files=tuple(mode_files)))
     log = source.kind == "frequency"
     skip_events = not log if skip_events is None else skip_events
     count = len(source.settings.modes)
