@@ -4,14 +4,14 @@ import math
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from drivers.files.names import parse_name
+from drivers.files.names import parse_name, with_unit
 from drivers.files.source import PIECE_ROWS, PREVIEW_ROWS, Source, Tables, Values, check_rows, preview_of
 
 # A file's numeric arrays by their paths, such as `run/time_s`. They may be read only while it is open.
@@ -20,7 +20,25 @@ OpenTree = Callable[[], AbstractContextManager[Tree]]
 
 # A matrix that is wider than this both ways is an image or the like, and not a set of columns.
 _WIDEST_MATRIX = 32
-_RATE_NAMES = re.compile(r"fs|(sampl(e|ing)_?)?rate(_hz)?", re.IGNORECASE)
+RATE_NAMES = re.compile(r"fs|(sampl(e|ing)_?)?rate(_hz)?", re.IGNORECASE)
+_STATED_ATTRIBUTES = ("unit", "units", "scale_factor", "add_offset")
+# The classes of MATLAB that hold measurements in a form of its own, and how to make plain arrays of them.
+_CONVERSIONS = {
+    "table": "table2struct({}, 'ToScalar', true)",
+    "timetable": "table2struct(timetable2table({}), 'ToScalar', true), with its time in seconds",
+    "datetime": "seconds({0} - {0}(1))",
+    "duration": "seconds({})",
+    "timeseries": "{0}.Time and {0}.Data",
+}
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    """Stands in a tree for one of MATLAB's objects, as an array with nothing in it."""
+
+    matlab_class: str
+    shape = (0,)
+    size = 0
 
 
 class Vector:
@@ -50,6 +68,25 @@ class _Column:
     leaf: str
     place: int = 0
     part: Callable[[Any], Values] = np.real
+    scale: float = 1.0
+    offset: float = 0.0
+
+    def numbers(self, stored: Any) -> Values:
+        return self.part(stored).astype(np.float64) * self.scale + self.offset
+
+
+def unreadable_in(tree: Tree) -> str:
+    """A sentence on the objects that may hold measurements, with the remedy. It is empty if there is none."""
+    found = {
+        leaf.replace("/", "."): array.matlab_class
+        for leaf, array in tree.items()
+        if isinstance(array, Unreadable) and array.matlab_class in _CONVERSIONS
+    }
+    return " ".join(
+        f"The variable {name[:60]} is a {kind}, which only MATLAB can read: save "
+        f"{_CONVERSIONS[kind].format(name[:60])} in its place."
+        for name, kind in list(found.items())[:3]
+    )
 
 
 def tables_of(path: Path, open_tree: OpenTree, tree: Tree) -> Tables:
@@ -69,15 +106,18 @@ class _Group(Source):
         self._open = open_tree
         with open_tree() as tree:
             self._columns = _columns_of(tree, leaves)
-            starts = [c.part(Vector(tree[c.leaf], c.place)[:PREVIEW_ROWS]) for c in self._columns]
+            starts = [c.numbers(Vector(tree[c.leaf], c.place)[:PREVIEW_ROWS]) for c in self._columns]
             starts = [
                 np.resize(start, max(map(len, starts))) if len(start) == 1 else start for start in starts
             ]
             super().__init__(path, [column.heading for column in self._columns], preview_of(starts))
             for leaf in leaves:
-                if _RATE_NAMES.fullmatch(leaf.rpartition("/")[2]) and tree[leaf].size == 1:
+                if RATE_NAMES.fullmatch(leaf.rpartition("/")[2]) and tree[leaf].size == 1:
                     rate_hz = float(np.real(Vector(tree[leaf])[0]))
                     self.rate_hz = rate_hz if 0 < rate_hz < math.inf else None
+            self.unreadable = unreadable_in(tree)
+        if self.unreadable:
+            self.note(self.unreadable)
 
     def read(self, used: Sequence[int]) -> Iterator[tuple[Values, float]]:
         columns = [self._columns[index] for index in used]
@@ -88,8 +128,8 @@ class _Group(Source):
             for start in range(0, rows, PIECE_ROWS):
                 piece = np.empty((len(used), min(PIECE_ROWS, rows - start)))
                 for values, column, vector in zip(piece, columns, vectors, strict=True):
-                    values[:] = column.part(
-                        vector[start : start + PIECE_ROWS] if len(vector) > 1 else vector[0]
+                    values[:] = column.numbers(
+                        vector[start : start + PIECE_ROWS] if len(vector) > 1 else vector[:1]
                     )
                 yield piece, (start + piece.shape[1]) / rows
 
@@ -118,7 +158,23 @@ def _columns_of(tree: Tree, leaves: Sequence[str]) -> list[_Column]:
             else:
                 # A matrix that stands alone holds the time too, whatever it is called.
                 columns.append(_Column(f"column {place + 1} of {label}", leaf, place))
-    return columns
+    return [_as_stated(column, getattr(tree[column.leaf], "attrs", {})) for column in columns]
+
+
+def _as_stated(column: _Column, attributes: Mapping[str, Any]) -> _Column:
+    """With the unit and the scaling that an HDF5 dataset gives, by the conventions of NeXus and netCDF."""
+    stated = {
+        key.lower(): np.ravel(attributes[key]) for key in attributes if key.lower() in _STATED_ATTRIBUTES
+    }
+    single = {key: values[0] for key, values in stated.items() if values.size == 1}
+    unit = single.get("units", single.get("unit", ""))
+    unit = unit.decode(errors="replace") if isinstance(unit, bytes) else str(unit)
+    return replace(
+        column,
+        heading=with_unit(column.heading, unit.partition(" since ")[0]),
+        scale=float(single.get("scale_factor", 1)),
+        offset=float(single.get("add_offset", 0)),
+    )
 
 
 def _width(array: Any) -> int:

@@ -130,7 +130,7 @@ class Clock:
     def _use_given_rate(self) -> None:
         rate_hz = self._given_hz or self._source.rate_hz
         if rate_hz is None:
-            doubt = guess_columns(self._source, "trace").doubt
+            doubt = self._source.unreadable or guess_columns(self._source, "trace").doubt
             lack = "a time that does not rise, or under two samples" if self._keys else "no column of time"
             raise LayoutError(
                 f"{self._source.path.name} has {lack}, so it needs the sample rate. {doubt}".strip(),

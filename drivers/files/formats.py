@@ -7,8 +7,9 @@ from pathlib import Path
 
 from akfcore.errors import InputError
 from drivers.files import labone
-from drivers.files.arrays import OpenTree, tables_of
+from drivers.files.arrays import OpenTree, tables_of, unreadable_in
 from drivers.files.labone_nodes import labone_tables
+from drivers.files.lvm import LvmFile, is_lvm
 from drivers.files.names import parse_name
 from drivers.files.nanonis import NanonisFile, is_nanonis
 from drivers.files.npz import Archive
@@ -17,12 +18,12 @@ from drivers.files.table import Table
 from drivers.files.tdms import tdms_tables
 from drivers.files.text import open_binary, open_text
 from drivers.files.touchstone import is_touchstone, touchstone_tables
-from drivers.files.trees import load_matlab, open_hdf5
+from drivers.files.trees import is_hdf5, load_matlab, open_hdf5, open_npy
 from drivers.files.workbook import is_packed_workbook, workbook_tables
 
 # For the window's dialogs. The reader itself goes by content.
 FILE_PATTERNS = (
-    "*.csv *.txt *.dat *.tsv *.lvm *.npz *.h5 *.hdf5 *.mat *.tdms *.xlsx *.xlsb *.xls *.ods *.s?p *.ts"
+    "*.csv *.txt *.dat *.tsv *.lvm *.npy *.npz *.h5 *.hdf5 *.mat *.tdms *.xlsx *.xlsb *.xls *.ods *.s?p *.ts"
 )
 _HEAD_CHARACTERS = 1 << 16
 _LISTED_TABLES = 12
@@ -57,13 +58,15 @@ def open_source(path: Path, width: int | None = None, table: str | None = None) 
 def open_tables(path: Path, width: int | None = None) -> Tables:
     """A file's sheets, groups, structs or S-parameters. There is at least one."""
     with open_binary(path) as stream:
-        start = stream.read(128)
-    if start.startswith((b"\x89HDF", b"MATLAB 7.3")):
-        tables = _array_tables(path, partial(open_hdf5, path))
+        start = stream.read(_HEAD_CHARACTERS)
+    if is_hdf5(start) or start.startswith(b"MATLAB 7.3"):
+        tables = _array_tables(path, partial(open_hdf5, path, {}))
     # MATLAB's version 4 has no mark, and starts with a small whole number.
     elif start.startswith(b"MATLAB 5.0") or (path.suffix.lower() == ".mat" and b"\0\0" in start[:4]):
         loaded = load_matlab(path)
         tables = _array_tables(path, lambda: nullcontext(loaded))
+    elif start.startswith(b"\x93NUMPY"):
+        tables = _array_tables(path, partial(open_npy, path))
     elif start.startswith(b"TDSm"):
         tables = tdms_tables(path)
     elif start.startswith(b"TDSh"):
@@ -75,16 +78,16 @@ def open_tables(path: Path, width: int | None = None) -> Tables:
     else:
         tables = _text_tables(path, width)
     if not tables:
-        raise InputError(
-            f"{path.name} holds no vectors of numbers. Save each column as a plain array: MATLAB's tables, "
-            "timetables and dates cannot be read."
-        )
+        raise InputError(f"{path.name} holds no vectors of numbers. Save each column as a plain array.")
     return tables
 
 
 def _array_tables(path: Path, open_tree: OpenTree) -> Tables:
     with open_tree() as tree:
-        return labone_tables(path, open_tree, tree) or tables_of(path, open_tree, tree)
+        tables = labone_tables(path, open_tree, tree) or tables_of(path, open_tree, tree)
+        if not tables and (cause := unreadable_in(tree)):
+            raise InputError(f"{path.name} holds no vectors of numbers. {cause}")
+    return tables
 
 
 def _text_tables(path: Path, width: int | None) -> Tables:
@@ -96,6 +99,8 @@ def _text_tables(path: Path, width: int | None) -> Tables:
         return touchstone_tables(path)
     if is_nanonis(head):
         return {"": partial(NanonisFile, path, width, head)}
+    if is_lvm(head):
+        return {"": partial(LvmFile, path, width, head)}
     if sweeper := re.search(
         r'^\W*chunk[" ]*([;,\t]).*size\W+fieldname', head[:4096], re.MULTILINE | re.IGNORECASE
     ):

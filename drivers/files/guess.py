@@ -5,7 +5,7 @@ Every test rests on medians, so that no single reading can change what a column 
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -13,7 +13,7 @@ import numpy as np
 from akfcore.readings import find_overflows
 from drivers.files.dialect import is_number
 from drivers.files.labone import signal_in_file_name
-from drivers.files.names import TIME_QUANTITIES, USUAL_UNITS, Name, parse_name
+from drivers.files.names import TIME_QUANTITIES, USUAL_UNITS, Name, is_derived, is_i_or_q, parse_name
 from drivers.files.source import Source, Values
 from drivers.files.wall_clock import has_date, has_time
 
@@ -33,6 +33,9 @@ _LONGEST_INTERVAL_S, _INTERVAL_NOISE_S = 1.5, 1e-5
 _UNIX_S = (1e9, 4.1e9)
 _DAY_NUMBERS = ((36_892, 73_051), (730_852, 767_011))
 _SWEEP = "Its frequency moves steadily one way. If it is a sweep, open it as one (fit-sweep)."
+_OWN_TIMES = (
+    "Its modes have times of their own. Save each in a file of its own, and give them with --as-modes."
+)
 _INTERVALS = (
     "Its values look like time intervals or periods in seconds (phase data), which are not frequencies. From "
     "time errors x, τ apart, save f0·(1 + Δx/τ) as frequency_hz; from periods, save 1/x."
@@ -69,7 +72,8 @@ def heading_names(source: Source) -> list[Name | None]:
     headings = [heading.lower() for heading in source.headings]
     if "chunk" in headings and source.from_labone:
         if "value" in headings:
-            names[headings.index("value")] = signal_in_file_name(source)
+            index = headings.index("value")
+            names[index] = signal_in_file_name(source, _numbers(source, index))
             return names
         # In its demodulator CSV, the frequency and the phase are the oscillator's.
         own = {"frequency": Name("drive", unit="hz"), "phase": None}
@@ -79,6 +83,14 @@ def heading_names(source: Source) -> list[Name | None]:
     if not all(map(source.holds_stamps, times)):
         for index in filter(source.holds_stamps, times):
             names[index] = None
+    for index, (name, heading) in enumerate(zip(names, headings, strict=True)):
+        if name and is_i_or_q(heading) and not _has_partner(name, names):
+            names[index] = None
+    # Beside a shift, a frequency that never moves is what it counts from, as in `f0` and `df`.
+    if any(name and name.quantity == "shift" and _moves(source, index) for index, name in enumerate(names)):
+        for index, name in enumerate(names):
+            if name and name.quantity == "frequency" and not _moves(source, index):
+                names[index] = replace(name, quantity="centre")
     return names
 
 
@@ -103,6 +115,7 @@ class _TraceGuesser:
         self._names = heading_names(source)
         numbers = {index: _numbers(source, index) for index in range(len(self._names))}
         self._columns = {index: values for index, values in numbers.items() if values.size > 1}
+        self._doubt = self._settle_repeats()
         for index, name in enumerate(self._names):
             is_stamp = name and name.quantity in TIME_QUANTITIES and source.holds_stamps(index)
             if name and not is_stamp and (index not in self._columns or name in self._names[:index]):
@@ -126,8 +139,27 @@ class _TraceGuesser:
         names = [str(name) if name else SKIP for name in self._names]
         if not timed and self._is_swept():
             return Guess(names, False, doubt=_SWEEP)
+        if self._doubt:
+            return Guess(names, False, doubt=self._doubt)
         doubt = _INTERVALS if not fits and self._holds_intervals() else ""
         return Guess(names, fits, not timed and not self._source.rate_hz, doubt)
+
+    def _settle_repeats(self) -> str:
+        """Each mode may repeat the same headings, its time among them. Returns a doubt, if one is left."""
+        for quantity in ("frequency", "shift"):
+            logs = self._named(quantity)
+            if len(logs) > 1 and len(set(logs.values())) == 1:
+                for number, (index, name) in enumerate(logs.items(), 1):
+                    self._names[index] = replace(name, mode=number)
+        times = self._named("time") or self._named("timestamp")
+        for index in list(times)[1:]:
+            self._names[index] = None
+        is_for_each = len(times) == len(self._named("frequency") or self._named("shift"))
+        differ = any(len({row[index] for index in times}) > 1 for row in self._source.preview)
+        return _OWN_TIMES if is_for_each and differ else ""
+
+    def _named(self, quantity: str) -> dict[int, Name]:
+        return {index: name for index, name in enumerate(self._names) if name and name.quantity == quantity}
 
     def _date_unit(self, index: int, name: Name) -> str:
         may_be_date = name.quantity in TIME_QUANTITIES and not self._source.from_labone
@@ -143,6 +175,7 @@ class _TraceGuesser:
             for index in self._columns
             if not self._names[index]
             and not parse_name(self._source.headings[index])
+            and not is_derived(self._source.headings[index])
             and not self._source.from_labone
             and _stated_unit(self._source.headings[index]) in ("", *units)
         ]
@@ -201,8 +234,7 @@ class _TraceGuesser:
                 self._names[index] = Name("phase", name.mode, units[0] if len(units) == 1 else "")
 
     def _is_swept(self) -> bool:
-        frequencies = [i for i, name in enumerate(self._names) if name and name.quantity == "frequency"]
-        return any(_rises(sign * self._columns[index]) for index in frequencies for sign in (1, -1))
+        return any(_rises(sign * self._columns[i]) for i in self._named("frequency") for sign in (1, -1))
 
     def _holds_intervals(self) -> bool:
         left = [
@@ -262,6 +294,16 @@ def _rises(values: Values) -> bool:
         return bool(steps.size and (steps > 0).all() and steps.max() < 2 * steps.min())
     # A counter that drifts up through its last digit rises too, but only a few times, and falls back as well.
     return bool(np.sum(steps < 0) <= 1 and np.sum(steps > 0) >= max(5, len(steps) / 25))
+
+
+def _has_partner(name: Name, names: list[Name | None]) -> bool:
+    """Whether there is a y for this x, or an x for this y, in the same kind of unit."""
+    wanted = ("y" if name.quantity == "x" else "x", name.mode, name.unit[-1:])
+    return any(other and (other.quantity, other.mode, other.unit[-1:]) == wanted for other in names)
+
+
+def _moves(source: Source, index: int) -> bool:
+    return len({row[index] for row in source.preview}) > 1
 
 
 def _step(values: Values) -> float:

@@ -1,9 +1,11 @@
 """LabOne's own layouts of text: the sweeper's transposed CSV, and plots. Its other CSVs are plain tables."""
 
 import re
+from collections import deque
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from akfcore.errors import InputError
 from drivers.files.dialect import split
@@ -25,23 +27,65 @@ SWEEP_FIELDS = {
 }
 # For each branch of the node tree, the signals that can be tracked, and the columns that they are.
 STREAM_NAMES = {
-    "demods": {"x": "x", "y": "y", "frequency": "drive_hz"},
+    "demods": {"x": "x", "y": "y", "r": "amplitude", "theta": "phase", "frequency": "drive_hz"},
     "pids": {"value": "frequency_hz", "shift": "shift_hz"},
     "plls": {"freqdelta": "shift_hz"},
 }
 PID_NOTE = "A PID's stream has no unit in the file. It was read in hertz, as that of a PLL."
 _LOOP_NODE = re.compile(r"(pids|plls)[_/](\d+)[_/](?:stream[_/.])?([a-z]+)", re.IGNORECASE)
+# The DAQ module can also save a signal's spectrum, power or standard deviation.
+_STATISTIC = re.compile(r"(stream|sample|plls_\d+)_[a-z]+_(fft|pwr|std)(?![a-z])", re.IGNORECASE)
+_LOWEST_OSCILLATOR_HZ = 360
+_REMEMBERED_PIECES = 16  # of up to 65,536 samples. Time that goes back further is refused.
 
 
-def signal_in_file_name(source: Source) -> Name | None:
+class Repeats:
+    """LabOne's chunks may overlap, and then hold the same samples under the same timestamps."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._recent: deque[Values] = deque(maxlen=_REMEMBERED_PIECES)
+        self._latest = -np.inf
+
+    def are_new(self, stamps: Values) -> NDArray[np.bool_]:
+        is_new = np.ones(len(stamps), bool)
+        if (np.diff(stamps, prepend=self._latest) <= 0).any():
+            joined = np.concatenate([*self._recent, stamps])
+            firsts = np.unique(joined, return_index=True, equal_nan=False)[1]
+            is_new = np.isin(np.arange(len(joined) - len(stamps), len(joined)), firsts)
+        self._recent.append(stamps[is_new])
+        self._latest = np.fmax.reduce(stamps, initial=self._latest)
+        self.count += int(np.sum(~is_new))
+        return is_new
+
+
+def signal_in_file_name(source: Source, values: Values) -> Name | None:
     """LabOne saves a single signal under the heading `value`, and names its node in the file's name."""
+    if _STATISTIC.search(source.path.name):
+        return None
     if loop := _LOOP_NODE.search(source.path.name):
         name = parse_name(STREAM_NAMES[loop[1].lower()].get(loop[3].lower(), ""))
+        if name and name.quantity == "frequency" and not steers_an_oscillator(values):
+            return None
         if name and loop[1] == "pids":
             source.note(PID_NOTE)
         return name
     signal = re.search(r"_sample_([a-z]+)", source.path.name)
     return parse_name(signal[1]) if signal else None
+
+
+def steers_an_oscillator(output: Values) -> bool:
+    """Whether a PID's output can be a frequency, and not volts or degrees."""
+    output = output[np.isfinite(output)]
+    return not output.size or bool(np.median(output) >= _LOWEST_OSCILLATOR_HZ)
+
+
+def note_next_part(source: Source) -> None:
+    """LabOne starts a new file, with the next number, when one has reached its largest size."""
+    if part := re.fullmatch(r"(.*_)(\d{5})", source.path.stem):
+        following = source.path.with_stem(f"{part[1]}{int(part[2]) + 1:05}")
+        if following.exists():
+            source.note(f"The run may go on in {following.name}, which is a file of its own.")
 
 
 def read_sweeper_csv(path: Path, delimiter: str) -> Source:

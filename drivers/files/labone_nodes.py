@@ -2,7 +2,7 @@
 
 import bisect
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -11,14 +11,19 @@ import numpy as np
 
 from akfcore.errors import InputError
 from drivers.files.arrays import OpenTree, Tree, Vector
-from drivers.files.labone import PID_NOTE, STREAM_NAMES, SWEEP_FIELDS, aligned, fullest_sweep
+from drivers.files.labone import (
+    PID_NOTE,
+    STREAM_NAMES,
+    SWEEP_FIELDS,
+    aligned,
+    fullest_sweep,
+    steers_an_oscillator,
+)
 from drivers.files.source import PIECE_ROWS, PREVIEW_ROWS, Source, Tables, Values, check_rows, preview_of
 
 _MAX_SWEEP_POINTS = 10_000_000
 # Unfilled rows end a chunk with the timestamp 0, and are searched as if they had this one.
 _LAST_TICK = 1 << 64
-# A PID whose output is below this steers volts or degrees, and not an oscillator.
-_LOWEST_OSCILLATOR_HZ = 360
 # HDF5 numbers its chunks first, and MATLAB last. MATLAB leaves out the number of a node that is the only one.
 _NODE = re.compile(
     r"(?:(?P<chunk>\d+)/)?(?:.*/)?(?P<device>\w+)/(?P<branch>demods|pids|plls)(?:/(?P<number>\d+))?"
@@ -39,7 +44,7 @@ def labone_tables(path: Path, open_tree: OpenTree, tree: Tree) -> Tables:
     """A table for the demodulators and one for the PIDs or PLLs, as far as the file has them."""
     branches: dict[tuple[str, str], _Chunks] = {}
     for leaf in tree:
-        if node := _NODE.fullmatch(leaf):
+        if (node := _NODE.fullmatch(leaf)) and tree[leaf].size:
             field = (node["signal"] or node["node"]) if node["leaf"] == "value" else node["leaf"]
             field = "value" if field == "stream" else field
             place = tuple(
@@ -59,8 +64,13 @@ def labone_tables(path: Path, open_tree: OpenTree, tree: Tree) -> Tables:
         }
         if streams:
             tables[name] = partial(_Streams, path, open_tree, branch, streams)
-        elif any(signal.field == "x" for signal in signals):
-            tables[name] = partial(_read_sweeps, path, open_tree, signals)
+            continue
+        swept = sorted({signal.number for signal in signals if signal.field in ("x", "r")})
+        for number in swept:
+            own = {signal: chunks for signal, chunks in signals.items() if signal.number == number}
+            tables[f"{name}/{number}" if len(swept) > 1 else name] = partial(
+                _read_sweeps, path, open_tree, own
+            )
     return tables
 
 
@@ -68,9 +78,10 @@ class _Streams(Source):
     """Recorded samples. Each demodulator or PID is a mode, on the time base of the first one in use."""
 
     def __init__(self, path: Path, open_tree: OpenTree, branch: str, streams: _Chunks) -> None:
-        self._open, self._chunks = open_tree, [dict(sorted(chunks.items())) for chunks in streams.values()]
+        self._open = open_tree
         with open_tree() as tree:
-            firsts = [next(iter(chunks.values())) for chunks in self._chunks]
+            self._chunks = [sorted(one.values(), key=partial(_first_tick, tree)) for one in streams.values()]
+            firsts = [chunks[0] for chunks in self._chunks]
             starts = {s: Vector(tree[leaf])[:PREVIEW_ROWS] for s, leaf in zip(streams, firsts, strict=True)}
             self._tick_s = _tick_s(tree, firsts[0])
             ticks = Vector(tree[_beside(firsts[0], "timestamp")])[:PREVIEW_ROWS]
@@ -88,45 +99,65 @@ class _Streams(Source):
     def read(self, used: Sequence[int]) -> Iterator[tuple[Values, float]]:
         leader = self._chunks[next((index for index in used if index), 1) - 1]
         with self._open() as tree:
-            rows = check_rows(self.path, {"timestamp": sum(tree[leaf].size for leaf in leader.values())})
+            rows = check_rows(self.path, {"timestamp": sum(tree[leaf].size for leaf in leader)})
             done, origin = 0, None
-            for place, leaf in leader.items():
+            followers = {index: _Follower(tree, self._chunks[index - 1]) for index in used if index}
+            # The signals that share each array of timestamps. They need no aligning.
+            beside = {(i, _beside(own, "timestamp")): own for i in followers for own in self._chunks[i - 1]}
+            for leaf in leader:
                 clock = _beside(leaf, "timestamp")
                 for start in range(0, tree[leaf].size, PIECE_ROWS):
                     part = slice(start, start + PIECE_ROWS)
                     ticks = Vector(tree[clock])[part]
                     origin = int(ticks[0]) if origin is None else origin
                     times = (ticks.astype(np.int64) - origin) * self._tick_s if self._tick_s else ticks
-                    leaves = [self._chunks[index - 1].get(place) if index else clock for index in used]
-                    piece = [
-                        times if own == clock else _values(tree, own, clock, part, ticks) for own in leaves
-                    ]
+                    signals = {
+                        index: Vector(tree[own])[part]
+                        if (own := beside.get((index, clock)))
+                        else one.at(ticks)
+                        for index, one in followers.items()
+                    }
+                    piece = [signals.get(index, times) for index in used]
                     # Rows that LabOne has not filled have the timestamp 0 and no value.
                     values = np.array(piece, np.float64)
                     done += len(ticks)
                     yield values[:, (ticks > 0) | ~np.isnan(values).any(axis=0)], done / rows
 
 
-def _values(tree: Tree, leaf: str | None, clock: str, part: slice, ticks: Values) -> Values:
-    """A signal at the given ticks, which are a part of the timestamps at the path `clock`."""
-    if leaf is None:
-        return np.full(len(ticks), np.nan)
-    if _beside(leaf, "timestamp") == clock:
-        return Vector(tree[leaf])[part]
-    stamps = Vector(tree[_beside(leaf, "timestamp")])
-    first, last = (
-        bisect.bisect_left(range(len(stamps)), tick, key=lambda row: int(stamps[row]) or _LAST_TICK)
-        for tick in (int(ticks[0]), int(ticks.max()) + 1)
-    )
-    return aligned(ticks, stamps[first:last], Vector(tree[leaf])[first:last])
+class _Follower:
+    """A signal with timestamps of its own, whose chunks need not end where the leader's do."""
+
+    def __init__(self, tree: Tree, leaves: Iterable[str]) -> None:
+        self._tree, self._leaves = tree, list(leaves)
+        self._first_ticks = [_first_tick(tree, leaf) for leaf in self._leaves]
+
+    def at(self, ticks: Values) -> Values:
+        """NaN where it has no sample."""
+        found, low, high = np.full(len(ticks), np.nan), int(ticks[0]), int(ticks.max()) + 1
+        start = max(bisect.bisect_right(self._first_ticks, low) - 1, 0)
+        for leaf in self._leaves[start : bisect.bisect_left(self._first_ticks, high)]:
+            stamps = Vector(self._tree[_beside(leaf, "timestamp")])
+            rows = slice(_row_of(stamps, low), _row_of(stamps, high))
+            found = np.where(
+                np.isnan(found), aligned(ticks, stamps[rows], Vector(self._tree[leaf])[rows]), found
+            )
+        return found
+
+
+def _row_of(stamps: Vector, tick: int) -> int:
+    return bisect.bisect_left(range(len(stamps)), tick, key=lambda row: int(stamps[row]) or _LAST_TICK)
+
+
+def _first_tick(tree: Tree, leaf: str) -> int:
+    return int(Vector(tree[_beside(leaf, "timestamp")])[0]) or _LAST_TICK
 
 
 def _read_sweeps(path: Path, open_tree: OpenTree, signals: _Chunks) -> Source:
-    sweeps: dict[tuple[tuple[int, ...], int], dict[str, str]] = {}
+    sweeps: dict[tuple[int, ...], dict[str, str]] = {}
     for signal, chunks in signals.items():
         if signal.field in (*SWEEP_FIELDS, "grid"):
             for place, leaf in chunks.items():
-                sweeps.setdefault((place, signal.number), {})[signal.field] = leaf
+                sweeps.setdefault(place, {})[signal.field] = leaf
     with open_tree() as tree:
         if (
             sum(max(tree[leaf].size for leaf in sweep.values()) for sweep in sweeps.values())
@@ -140,12 +171,11 @@ def _read_sweeps(path: Path, open_tree: OpenTree, signals: _Chunks) -> Source:
 
 
 def _heading(signal: _Signal, branch: str, starts: dict[_Signal, Values]) -> str:
-    output = starts.get(_Signal(signal.number, "value"), np.empty(0))
-    output = output[np.isfinite(output)]
-    if output.size and np.median(output) < _LOWEST_OSCILLATOR_HZ:
+    if not steers_an_oscillator(starts.get(_Signal(signal.number, "value"), np.empty(0))):
         return f"PID {signal.number + 1} {signal.field}"
     # A demodulator's frequency is the drive beside its signal, and alone it is the log of a PLL.
-    alone = signal.field == "frequency" and _Signal(signal.number, "x") not in starts
+    has_phase = any(_Signal(signal.number, field) in starts for field in ("x", "theta"))
+    alone = signal.field == "frequency" and not has_phase
     return f"{'frequency_hz' if alone else STREAM_NAMES[branch][signal.field]}_{signal.number + 1}"
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from drivers.files.dialect import is_number
 from drivers.files.formats import open_source
 from drivers.files.guess import SKIP, Purpose, guess_columns, heading_names, is_lone_frequency
-from drivers.files.names import TIME_QUANTITIES, USUAL_UNITS, Name, parse_name
+from drivers.files.names import TIME_QUANTITIES, USUAL_UNITS, Name, parse_name, unit_of
 from drivers.files.source import LayoutError, Values
 
 Key = tuple[str, int]
@@ -87,7 +88,8 @@ class Layout:
                 remedy += " --rate SAMPLES_PER_SECOND"
         row = "  ".join(self.source.preview[0])[:100] if self.source.preview else ""
         return LayoutError(
-            f"{self.source.path.name}: {cause}. {guess.doubt}".strip(), f"Its first row is {row!r}. {remedy}"
+            f"{self.source.path.name}: {cause}. {self.source.unreadable or guess.doubt}".strip(),
+            f"Its first row is {row!r}. {remedy}",
         )
 
     def _given(self, given: Sequence[str]) -> list[Name | None]:
@@ -96,13 +98,12 @@ class Layout:
             raise self.error(f"--columns has {len(given)} names, but the file has {len(headings)} columns")
         names = [parse_name(text) for text in given]
         for text, name, heading in zip(given, names, headings, strict=False):
-            own = parse_name(heading)
             if name is None and text.strip() not in (SKIP, "") and text.strip() != heading:
                 raise self.error(
                     f"{text.strip()!r} is not the name of a column, as are time_s, x, y, amplitude, "
                     "phase_rad, phase_deg, drive_hz and frequency_hz"
                 )
-            if name and own and own.quantity == name.quantity and own.unit and own.scale != name.scale:
+            if name and _disagrees(name, heading):
                 self.source.note(f"The column {heading!r} was read as {name}, as --columns says.")
         if any(map(is_number, self.source.preview[0][len(given) :] if self.source.preview else ())):
             self.source.note(
@@ -145,11 +146,25 @@ class Layout:
         if not name.unit and name.quantity in USUAL_UNITS:
             usual = Name(name.quantity, name.mode, USUAL_UNITS[name.quantity])
             self.source.note(f"No unit is given for {label}, so it was read as {usual}.")
+        heading = self.source.headings[index]
+        if (
+            name == parse_name(heading)
+            and (name.quantity, name.unit) == ("shift", "mhz")
+            and "mhz" in heading
+        ):
+            self.source.note(f"The unit of {label} was read as megahertz. Millihertz is spelt mHz.")
         return index, name
 
     def _label(self, index: int) -> str:
         heading = self.source.headings[index]
         return f"column {index + 1}" + (f" ({heading!r})" if heading else "")
+
+
+def _disagrees(name: Name, heading: str) -> bool:
+    """Whether the file states another unit for a column than the user did."""
+    own = replace(name, unit=unit_of(heading))
+    is_same_quantity = (parsed := parse_name(heading)) is not None and parsed.quantity == name.quantity
+    return bool(own.unit) and own.scale != name.scale and (is_same_quantity or own.scale is not None)
 
 
 def complex_signal(values: dict[Key, Values], mode: int) -> np.ndarray:

@@ -32,15 +32,20 @@ _FILLER = re.compile(
     r"\b(demod(ulator)?|sample|mode|ch(annel)?|input|signal|lock ?in|oc( [md])?|pll|elapsed|rel(ative)?"
     r"|resonan(ce|t)|in$)\b"
 )
-_SECONDS = {"s": 1, "sec": 1, "seconds": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60, "h": 3600}
+# A heading such as `-Δf`, `1/f` or `f - 10 MHz` is of something that was worked out from the quantity.
+_ARITHMETIC = re.compile(r"^\s*([-−–]\s*\w|1\s*/)|[*×^]|/\s*\d|[-−–+]\s*[\d.]+\s*[kmg]?hz", re.IGNORECASE)
+_BRACKET = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
+_SECONDS = {"s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60, "h": 3600}
+_SECONDS |= {"sec": 1, "secs": 1, "second": 1, "seconds": 1, "msec": 1e-3, "minutes": 60, "hours": 3600}
 _TIMES = _SECONDS | {"days": DAY_S} | dict.fromkeys(ORDERS, 1)
-_HERTZ = {"hz": 1, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "millihz": 1e-3}
+_HERTZ = {"hz": 1, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "millihz": 1e-3, "hertz": 1}
 _DEGREE = math.pi / 180
 _RADIANS = {"rad": 1, "radians": 1, "mrad": 1e-3, "deg": _DEGREE, "degrees": _DEGREE, "°": _DEGREE}
+_RADIANS |= {"radian": 1, "degree": _DEGREE}
 _SIZES = {"au": 1} | {
     prefix + unit: scale
     for prefix, scale in {"": 1, "m": 1e-3, "u": 1e-6, "n": 1e-9, "p": 1e-12}.items()
-    for unit in ("v", "vrms", "volts", "a", "m")
+    for unit in ("v", "vrms", "volt", "volts", "a", "m")
 }
 _SCALES: dict[str, dict[str, float]] = {
     **dict.fromkeys(TIME_QUANTITIES, _TIMES),
@@ -84,17 +89,12 @@ class Name:
 
 def parse_name(heading: str) -> Name | None:
     """None unless every word is understood, so that `Time constant` or `X error` is never taken for data."""
-    text = unicodedata.normalize("NFKC", heading.replace("º", "°")).replace("mHz", "millihz").lower()
-    text = re.sub(r"μ(?=[svam])", "u", text)
-    bracket = re.search(r"[(\[]([^()\[\]]*)[)\]]", text)
-    unit = re.sub(r"[\s._]", "", bracket[1]) if bracket else ""
-    text = text.replace(bracket[0], " ") if bracket else text
-    numbers = re.findall(r"\d+", text)
-    words = re.findall(r"[^\W\d_]+|°", text)
-    if not unit and len(words) > 1 and words[-1] in _UNITS:
-        unit = words.pop()
-    quantity = _QUANTITIES.get(" ".join(_FILLER.sub("", " ".join(words)).split()))
+    words, numbers, unit = _parts(heading)
+    quantity = _QUANTITIES.get(words)
     if quantity is None or len(numbers) > 1 or any(len(number) > 2 for number in numbers):
+        return None
+    # A letter has other meanings too, as in `T (K)` and `R (Ω)`.
+    if is_derived(heading) or (words in ("t", "r", "i") and unit and unit not in _SCALES[quantity]):
         return None
     if quantity == "drive" and unit in _SIZES:
         quantity = "excitation"
@@ -103,3 +103,40 @@ def parse_name(heading: str) -> Name | None:
     if quantity == "timestamp" and unit:
         quantity = "time"
     return Name(quantity, int(numbers[0]) if numbers else None, unit)
+
+
+def is_derived(heading: str) -> bool:
+    return bool(_ARITHMETIC.search(_BRACKET.sub("", heading)))
+
+
+def is_i_or_q(heading: str) -> bool:
+    """These letters are a lock-in's outputs only as a pair. Alone, they are a current or a quality factor."""
+    return _parts(heading)[0] in ("i", "q")
+
+
+def unit_of(heading: str) -> str:
+    """As `Name.unit`, also where the quantity is not known."""
+    return _parts(heading)[2]
+
+
+def is_unit(text: str) -> bool:
+    return unit_of(f"({text.strip('()[]')})") in _UNITS
+
+
+def with_unit(heading: str, unit: str) -> str:
+    """Add a unit that the file states elsewhere, unless the heading has its own."""
+    unit, name = unit.strip().strip("()[]"), parse_name(heading)
+    return f"{heading} ({unit})" if unit and not (name and name.unit) else heading
+
+
+def _parts(heading: str) -> tuple[str, list[str], str]:
+    """The words that matter, the numbers, and the unit."""
+    text = unicodedata.normalize("NFKC", heading.replace("º", "°")).replace("mHz", "millihz").lower()
+    text = re.sub(r"μ(?=[svam])", "u", text)
+    bracket = _BRACKET.search(text)
+    unit = re.sub(r"[\s._]", "", bracket[1]) if bracket else ""
+    text = text.replace(bracket[0], " ") if bracket else text
+    words = re.findall(r"[^\W\d_]+|°", text)
+    if not unit and len(words) > 1 and words[-1] in _UNITS:
+        unit = words.pop()
+    return " ".join(_FILLER.sub("", " ".join(words)).split()), re.findall(r"\d+", text), unit

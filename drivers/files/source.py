@@ -2,7 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from itertools import zip_longest
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,7 +40,8 @@ class Source(ABC):
 
     `rate_hz` is the sample rate, where the file states one. `origin_s` is what was taken off its times
     to keep their precision. A column of dates or times of day is read as
-    the numbers that `stamps` gives.
+    the numbers that `stamps` gives. `unreadable` is a sentence on what else the file holds that could not
+    be read, for any refusal to give.
     """
 
     def __init__(self, path: Path, headings: Sequence[str], preview: Sequence[Sequence[str]]) -> None:
@@ -54,6 +57,7 @@ class Source(ABC):
         self.rate_hz: float | None = None
         self.origin_s = 0.0
         self.stamps = Stamps()
+        self.unreadable = ""
         self.from_labone = {"chunk", "timestamp"} <= {heading.lower() for heading in headings}
 
     @abstractmethod
@@ -109,7 +113,14 @@ def damaged(path: Path, error: Exception) -> InputError:
     )
 
 
-def preview_of(columns: Sequence[Values]) -> list[list[str]]:
+def seconds_since(dates: Any, origin: np.datetime64) -> Values:
+    return (dates - origin) / np.timedelta64(1, "s")
+
+
+def preview_of(columns: Sequence[Any]) -> list[list[str]]:
     """Columns of any lengths, as rows of text."""
-    rows = min(PREVIEW_ROWS, max(map(len, columns), default=0))
-    return [[f"{column[row]:.15g}" if row < len(column) else "" for column in columns] for row in range(rows)]
+    texts = [
+        [cell.strip() if isinstance(cell, str) else f"{cell:.15g}" for cell in column[:PREVIEW_ROWS]]
+        for column in columns
+    ]
+    return [list(row) for row in zip_longest(*texts, fillvalue="")]

@@ -10,7 +10,7 @@ import numpy as np
 
 from akfcore.errors import InputError
 from drivers.files.dialect import Dialect, candidates, is_comment, is_missing, is_number, split
-from drivers.files.names import parse_name
+from drivers.files.names import is_unit, parse_name, with_unit
 from drivers.files.source import PREVIEW_ROWS, LayoutError, Source, Values
 from drivers.files.text import open_text
 from drivers.files.wall_clock import has_time
@@ -136,7 +136,8 @@ class Table(Source):
         start = index + 1
         while start < first and not any(map(_is_value, split(head[start], dialect.delimiter))):
             start += 1
-        for line in head[index + 1 : start]:
+        above = [line for line in head[max(index - 1, 0) : index] if _holds_units(line, dialect.delimiter)]
+        for line in (*head[index + 1 : start], *above):
             names = _with_units(names, _split_headings(line, dialect.delimiter))
         return names, start
 
@@ -271,10 +272,19 @@ def _with_units(names: list[str], units: list[str]) -> list[str]:
     """Add a row of units to the names that lack one."""
     merged = list(names)
     for index, (name, unit) in enumerate(zip(names, units, strict=False)):
-        parsed = parse_name(name)
-        if parsed and not parsed.unit and not is_missing(unit) and (len(units) > 1 or len(names) == 1):
-            merged[index] = f"{name} ({unit.strip('()[]')})"
+        if (
+            (parse_name(name) or is_unit(unit))
+            and not is_missing(unit)
+            and (len(units) > 1 or len(names) == 1)
+        ):
+            merged[index] = with_unit(name, unit)
     return merged
+
+
+def _holds_units(line: str, delimiter: str | None) -> bool:
+    """Most of its cells must be known, since above the names a line is more often a title."""
+    cells = list(filter(None, _split_headings(line, delimiter)))
+    return sum(map(is_unit, cells)) > len(cells) / 2
 
 
 def _looks_cut(cell: str, above: list[str]) -> bool:

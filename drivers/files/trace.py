@@ -10,6 +10,7 @@ from akfcore.errors import InputError
 from akfcore.mode import MAX_MODES
 from akfcore.readings import CONTEXT_READINGS, find_overflows
 from drivers.files.clock import Clock, clock_keys
+from drivers.files.labone import Repeats, note_next_part
 from drivers.files.layout import Key, Layout, complex_signal
 from drivers.files.screening import Screen
 from drivers.files.source import Values
@@ -51,6 +52,8 @@ class Trace:
         clock = self._start_clock()
         self.sample_rate_hz, self.origin_s, self.has_wall_clock = clock.rate_hz, clock.origin_s, clock.is_wall
         self.progress = 0.0
+        if layout.source.from_labone:
+            note_next_part(layout.source)
 
     def blocks(self, drive_hz: Sequence[float] | None = None) -> Iterator[Block]:
         """Every sample, from the start. `drive_hz` stands in for each mode that has no drive column."""
@@ -94,7 +97,11 @@ class Trace:
         if not logged and any(layout.has("shift", mode=mode) and not frequencies[mode] for mode in modes):
             raise layout.error("it has a frequency shift beside the signal: skip either one")
         if not logged and any(choice in _FREQUENCIES for choice in frequencies):
-            layout.source.note("The frequency column beside the signal was read as the drive.")
+            skipped = layout.spelt(dict.fromkeys(("x", "y", "amplitude", "phase"), "-"))
+            layout.source.note(
+                "The frequency column beside the signal was read as the drive. If it is a PLL's log, and "
+                f"only that is wanted, use --columns={skipped}."
+            )
         kind: Kind = "frequency" if logged else "phase" if signals[0] == ("phase",) else "iq"
         return kind, frequencies, [(name, m) for m in modes for name in (*signals[m], *frequencies[m])]
 
@@ -122,6 +129,8 @@ class Trace:
             yield dict(zip(keys, np.hstack(waiting), strict=True)), dict.fromkeys(keys, np.empty(0)), 1.0
 
     def _pieces(self, keys: Sequence[Key]) -> Iterator[tuple[Values, float]]:
+        source = self._layout.source
+        repeats = Repeats() if source.from_labone and self._clock_keys else None
         for values, done in self._layout.read(keys):
             for key in self._clock_keys:
                 values[key][find_overflows(values[key])] = np.nan
@@ -129,7 +138,13 @@ class Trace:
             if ("timestamp", 0) in values:
                 # LabOne pads a file with rows that have the timestamp 0 and no value.
                 piece = piece[:, (values["timestamp", 0] != 0) | np.isfinite(piece[0])]
+            if repeats:
+                piece = piece[:, repeats.are_new(piece[-1])]
             yield piece, done
+        if repeats and repeats.count:
+            self.note(
+                f"{repeats.count:,} samples were saved twice, in chunks that overlap, and were read once."
+            )
 
     def _frequency(self, values: Columns, mode: int, default_hz: float) -> Values:
         parts = [values[quantity, mode] for quantity in self._frequencies[mode]]

@@ -1,5 +1,7 @@
 """Writers of labs' containers, for the tests and the benchmark."""
 
+import struct
+from dataclasses import dataclass
 from uuid import uuid4
 
 import h5py
@@ -9,8 +11,41 @@ from openpyxl import Workbook
 from scipy.io import savemat
 
 
+@dataclass
+class MatlabObject:
+    """A table, a date or the like. The variable is only a reference into a store that MATLAB alone reads."""
+
+    matlab_class: str
+    REFERENCE = np.array([0xDD000000, 2, 1, 1, 1, 1], "<u4")
+
+    def as_version_5(self, name):
+        def element(kind, data):
+            return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+        text, int32, uint32, matrix, uint32_class, opaque_class = 1, 5, 6, 14, 13, 17
+        reference = element(uint32, struct.pack("<II", uint32_class, 0)) + element(
+            int32, struct.pack("<ii", 6, 1)
+        )
+        reference += element(text, b"") + element(uint32, self.REFERENCE.tobytes())
+        names = b"".join(element(text, word.encode()) for word in (name, "MCOS", self.matlab_class))
+        return element(
+            matrix, element(uint32, struct.pack("<II", opaque_class, 0)) + names + element(matrix, reference)
+        )
+
+
+def write_hdf5(path, arrays, attributes=None):
+    with h5py.File(path, "w") as file:
+        file.update(arrays)
+        for name, stated in (attributes or {}).items():
+            file[name].attrs.update(stated)
+    return path
+
+
 def write_matlab(path, variables, **options):
-    savemat(path, variables, **options)
+    objects = {name: value for name, value in variables.items() if isinstance(value, MatlabObject)}
+    savemat(path, {name: value for name, value in variables.items() if name not in objects}, **options)
+    with path.open("ab") as stream:
+        stream.writelines(value.as_version_5(name) for name, value in objects.items())
     return path
 
 
@@ -39,6 +74,8 @@ def _store(group, name, value):
             node[field] = references([element[field] for element in value])
     elif isinstance(value, tuple):
         node, kind = group.create_dataset(name, data=references(value)), "cell"
+    elif isinstance(value, MatlabObject):
+        node, kind = group.create_dataset(name, data=[value.REFERENCE]), value.matlab_class
     elif isinstance(value, str):
         node, kind = group.create_dataset(name, data=np.array([list(map(ord, value))], "u2").T), "char"
     else:

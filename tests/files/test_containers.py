@@ -1,7 +1,6 @@
 import contextlib
 from datetime import datetime, timedelta
 
-import h5py
 import numpy as np
 import openpyxl
 import pytest
@@ -9,7 +8,7 @@ import pytest
 from akfcore.errors import InputError
 from drivers.files import LayoutError, Trace, read_sweep
 from drivers.files.formats import open_source
-from tests.files.containers import write_matlab, write_matlab_73, write_tdms, write_workbook
+from tests.files.containers import write_hdf5, write_matlab, write_matlab_73, write_tdms, write_workbook
 from tests.files.tables import log_hz, read, write_table
 
 COUNT = 2500
@@ -21,12 +20,6 @@ TRACE = {"time_s": TIME_S, "x": X, "y": Y}
 ROWS = np.c_[TIME_S, X, Y].tolist()
 WAVEFORM = {"wf_increment": 1e-3, "wf_start_offset": 0.0, "unit_string": "mV"}
 MATLAB = {"old": write_matlab, "new": write_matlab_73}
-
-
-def write_hdf5(path, arrays):
-    with h5py.File(path, "w") as file:
-        file.update(arrays)
-    return path
 
 
 SAME = {

@@ -43,7 +43,7 @@ def test_decibels_drive_and_missing_points(tmp_path):
 
 def test_sweep_beyond_the_limit_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(sweep, "MAX_POINTS", 10)
-    np.savez(tmp_path / "sweep.npz", frequency_hz=np.arange(11), x=1.0, y=1.0)
+    np.savez(tmp_path / "sweep.npz", frequency_hz=np.arange(11), amplitude=np.ones(11))
     with pytest.raises(InputError, match="over 10 points"):
         read_sweep(tmp_path / "sweep.npz")
 
