@@ -4,6 +4,7 @@ import math
 import re
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -87,7 +88,10 @@ class EmulatedGenerator(Emulator):
 
 
 class SG384(EmulatedGenerator):
-    """Its two connectors share the one frequency, and each covers its own band."""
+    """Its two connectors share the one frequency, and each covers its own band.
+
+    Outside its band a connector is off, and says so. If it was on, it comes on again with the way back.
+    """
 
     identity = "Stanford Research Systems,SG384,s/n000000,ver1.21.26"
     reply_end = "\r\n"
@@ -97,6 +101,17 @@ class SG384(EmulatedGenerator):
     defaults: ClassVar = {"MODL": "0", "OFSL": "0.000", "PHAS": "0.0"}
     _bands_hz = ((950e3, 4.05e9), (0.0, 62.5e6))
     _levels_dbm = ((-110, 16.5), (-47, 13))
+
+    @cached_property
+    def _waiting(self) -> list[bool]:
+        """Whether each connector is off only because the frequency is outside its band."""
+        return [False, False]
+
+    def tune(self, channel: int, frequency_hz: float) -> None:
+        super().tune(channel, frequency_hz)
+        output, (low_hz, high_hz) = self.outputs[channel], self._bands_hz[channel]
+        enabled, in_band = output.on or self._waiting[channel], low_hz <= frequency_hz <= high_hz
+        output.on, self._waiting[channel] = enabled and in_band, enabled and not in_band
 
     def play(self, frequency_hz: float) -> int | None:
         reaching = [low_hz <= frequency_hz <= high_hz for low_hz, high_hz in self._bands_hz]
@@ -201,6 +216,8 @@ class SMB100A(_Scpi):
     headers: ClassVar = {
         "[:SOURce#]:FREQuency[:CW]": "frequency",
         "[:SOURce#]:FREQuency:MODE": "frequency mode",
+        "[:SOURce#]:CORRection[:STATe]": "user correction",
+        "[:SOURce#]:FREQuency:MULTiplier": "frequency multiplier",
         "[:SOURce#]:FREQuency:OFFSet": "frequency offset",
         "[:SOURce#]:POWer[:LEVel][:IMMediate][:AMPLitude]": "level",
         "[:SOURce#]:POWer[:LEVel][:IMMediate]:OFFSet": "level offset",
@@ -212,12 +229,14 @@ class SMB100A(_Scpi):
     }
     defaults: ClassVar = {
         "frequency mode": "CW",
+        "frequency multiplier": "1",
         "frequency offset": "0",
         "level offset": "0",
         "level mode": "CW",
         "modulation": "0",
         "phase": "0",
         "unit": "DBM",
+        "user correction": "0",
     }
 
     def _level(self, channel: int) -> str:
@@ -248,6 +267,10 @@ class Keysight33522B(_Scpi):
         "[:SOURce#]:VOLTage": "level",
         "[:SOURce#]:VOLTage:OFFSet": "offset",
         "[:SOURce#]:VOLTage:UNIT": "unit",
+        "[:SOURce#]:COMBine:FEED": "feed",
+        "[:SOURce#]:FREQuency:COUPle[:STATe]": "frequency coupling",
+        "[:SOURce#]:VOLTage:COUPle[:STATe]": "amplitude coupling",
+        "[:SOURce#]:TRACk": "tracking",
         ":OUTPut#": "output",
         ":OUTPut#:LOAD": "load",
         ":OUTPut#:POLarity": "polarity",
@@ -261,7 +284,9 @@ class Keysight33522B(_Scpi):
         "unit": "VPP",
         "load": "50",
         "polarity": "NORM",
-        **dict.fromkeys(_extras, "0"),
+        "feed": "NONE",
+        "tracking": "OFF",
+        **dict.fromkeys((*_extras, "frequency coupling", "amplitude coupling"), "0"),
     }
 
     def _number(self, value: float) -> str:
@@ -269,6 +294,24 @@ class Keysight33522B(_Scpi):
 
     def _query(self, name: str, channel: int) -> str:
         return self._number(self._load_ohm(channel)) if name == "load" else super()._query(name, channel)
+
+    def _set(self, name: str, channel: int, argument: str) -> None:
+        before_hz = self.asked_hz[channel]
+        if name == "tracking":
+            self.settings[channel][name] = argument  # its reply is a word, unlike those of other switches
+        elif name.endswith("coupling"):
+            for each in range(len(self.outputs)):
+                super()._set(name, each, argument)
+        else:
+            super()._set(name, channel, argument)
+        other, own = 1 - channel, self.settings[channel]
+        tracks = any(settings["tracking"] != "OFF" for settings in self.settings)
+        if tracks or own["amplitude coupling"] == "1":
+            self.outputs[other].amplitude_v = self.outputs[channel].amplitude_v
+        if tracks:
+            self.tune(other, self.asked_hz[channel])
+        elif own["frequency coupling"] == "1":
+            self.tune(other, self.asked_hz[other] + self.asked_hz[channel] - before_hz)
 
     def _load_ohm(self, channel: int) -> float:
         load = self.settings[channel]["load"]

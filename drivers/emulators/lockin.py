@@ -35,6 +35,7 @@ class EmulatedLockIn(Emulator):
     reference_command: ClassVar[str]
     internal: ClassVar[int]
     external: ClassVar[int]
+    auxiliary_numbers: ClassVar[range] = range(1, 5)  # of its auxiliary outputs, in the commands
     # For each other numbered setting: its first value, and the values that it accepts.
     choices: ClassVar[Mapping[str, tuple[int, range]]]
 
@@ -45,6 +46,7 @@ class EmulatedLockIn(Emulator):
         self.oscillator: Output = self.device.drive
         self.phase_deg = 0.0
         self.signal_v = 0j
+        self.auxiliary_v = dict.fromkeys(map(str, self.auxiliary_numbers), 0.0)
         self._flicker = np.random.default_rng(simulation.seed)
         self._slip_rad = self._lag_rad = self._peak_v = 0.0
         self._was_unlocked = False
@@ -102,6 +104,10 @@ class EmulatedLockIn(Emulator):
         self.oscillator.amplitude_v = amplitude_v
 
     @property
+    def harmonic(self) -> int:
+        return self.harmonics[self.settings[self.harmonic_command]]
+
+    @property
     def is_internal(self) -> bool:
         return self.settings[self.reference_command] == self.internal
 
@@ -133,9 +139,8 @@ class EmulatedLockIn(Emulator):
     def _detect(self, signal: Signal) -> None:
         """The simulator has filtered the envelope already. It remains to compare it with the reference."""
         elapsed_s = signal.interval_s * np.arange(1, signal.envelope_v.size + 1)
-        harmonic = self.harmonics[self.settings[self.harmonic_command]]
         reference_hz = self.oscillator.frequency_hz if self.is_internal else self._external_hz
-        beat_hz = signal.carrier_hz - harmonic * reference_hz if reference_hz else _FREE_RUNNING_HZ
+        beat_hz = signal.carrier_hz - self.harmonic * reference_hz if reference_hz else _FREE_RUNNING_HZ
         if self.is_internal:
             self._slip_rad += signal.skip_rad  # nothing tells the lock-in of it, so it stays
         else:

@@ -26,9 +26,11 @@ class SignalRecovery7270(EmulatedLockIn):
     choices: ClassVar = {
         "FASTMODE": (1, range(2)),
         "IE": (0, range(3)),
+        "IMODE": (0, range(3)),
         "NOISEMODE": (0, range(2)),
         "SEN": (27, range(1, 28)),
         "SYNC": (0, range(3)),
+        "VMODE": (1, range(4)),
     }
     ends_in_cr = False
     _errors = 0
@@ -43,7 +45,9 @@ class SignalRecovery7270(EmulatedLockIn):
         try:
             if not (parts := re.fullmatch(r"([A-Z]+)(\.?) *(.*)", message.strip().upper())):
                 raise KeyError(message)
-            if parts[3]:
+            if parts[1] + parts[2] == "DAC." and parts[3] in self.auxiliary_v:
+                reply = f"{self.auxiliary_v[parts[3]]:+.4E}"
+            elif parts[3]:
                 self._set(parts[1] + parts[2], parts[3])
             else:
                 reply = self._query(parts[1] + parts[2])
@@ -105,6 +109,9 @@ class SignalRecovery7270(EmulatedLockIn):
             )
         elif name == "REFP.":
             self.phase_deg = -within(float(argument), -360, 360)
+        elif name == "DAC." and argument[0] in self.auxiliary_v:
+            output, volts = argument.split()
+            self.auxiliary_v[output] = within(float(volts), -10, 10)
         elif name in self.offsets:
             on, counts = map(int, argument.split())
             self.offsets[name] = on, counts

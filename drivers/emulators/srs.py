@@ -23,6 +23,7 @@ class _Srs(EmulatedLockIn):
 
     command_ends = b"\r\n"
     tc_command, slope_command, harmonic_command = "OFLT", "OFSL", "HARM"
+    auxiliary_command: ClassVar[str] = "AUXV"
     syntax: ClassVar[str]
     snap_counts: ClassVar[range]
     snap_codes: ClassVar[Sequence[int]]  # of X, Y, R, θ and the frequency
@@ -69,6 +70,8 @@ class _Srs(EmulatedLockIn):
                 return f"{self._shown_hz():.10g}"
             case "PHAS":
                 return f"{self.phase_deg:.6g}"
+            case self.auxiliary_command:
+                return f"{self.auxiliary_v[arguments[0]]:.3f}"
             case "SNAP":
                 z = self.signal_v
                 values = (z.real, z.imag, abs(z), math.degrees(cmath.phase(z)), self._shown_hz())
@@ -78,6 +81,10 @@ class _Srs(EmulatedLockIn):
         return str(self.settings[name])
 
     def _set(self, name: str, arguments: list[str]) -> None:
+        if name == self.auxiliary_command and arguments[0] in self.auxiliary_v:
+            output, volts = arguments
+            self.auxiliary_v[output] = within(float(volts), -10.5, 10.5)
+            return
         (argument,) = arguments
         if name == "FREQ":
             if not self.is_internal:
@@ -121,7 +128,11 @@ class SR830(_OlderSrs):
     harmonics = range(20000)
     choices: ClassVar = {
         "FMOD": (1, range(2)),
+        "ICPL": (0, range(2)),
+        "ILIN": (0, range(4)),
+        "ISRC": (0, range(4)),
         "OUTX": (1, range(2)),
+        "RMOD": (1, range(3)),
         "SENS": (26, range(27)),
         "SYNC": (0, range(2)),
     }
@@ -150,7 +161,10 @@ class SR830(_OlderSrs):
 
 
 class SR844(_OlderSrs):
-    """Its reference output is a square wave of fixed size, so it has no command for an amplitude."""
+    """Its reference output is a square wave of fixed size, so it has no command for an amplitude.
+
+    At 2F, the frequency in its commands is the one that it detects, and the reference is half of that.
+    """
 
     identity = "Stanford_Research_Systems,SR844,s/n00000,ver1.005"
     lowest_hz, highest_hz = 25e3, 200e6
@@ -162,10 +176,20 @@ class SR844(_OlderSrs):
     choices: ClassVar = {
         "DRAT": (0, range(3)),
         "FMOD": (1, range(2)),
+        "INPZ": (0, range(2)),
         "OUTX": (1, range(2)),
+        "REFZ": (0, range(2)),
         "SENS": (14, range(15)),
+        "WRSV": (1, range(3)),
     }
     snap_codes = (1, 2, 3, 5, 8)
+    auxiliary_command, auxiliary_numbers = "AUXO", range(1, 3)
+
+    def _rounded_hz(self, frequency_hz: float) -> float:
+        return super()._rounded_hz(self.harmonic * frequency_hz) / self.harmonic
+
+    def _shown_hz(self) -> float:
+        return self.harmonic * super()._shown_hz()
 
     def _query(self, name: str, arguments: list[str]) -> str:
         match name, arguments:
@@ -177,6 +201,12 @@ class SR844(_OlderSrs):
         match name, arguments:
             case "DOFF", ["1" | "2" as channel, "0", percent]:
                 self.offsets_percent[int(channel) - 1] = within(float(percent), -110, 110)
+            case "FREQ", [detected_hz]:
+                super()._set(name, [str(within(float(detected_hz), 0, self.highest_hz) / self.harmonic)])
+            case "HARM", ["0" | "1" as code] if self.is_internal:
+                reference_hz = self._shown_hz() / self.harmonics[int(code)]
+                self.oscillator.frequency_hz = within(reference_hz, self.lowest_hz, self.highest_hz)
+                super()._set(name, arguments)
             case _:
                 super()._set(name, arguments)
 
@@ -197,7 +227,10 @@ class SR860(_Srs):
     reference_command, internal, external = "RSRC", 0, 1
     choices: ClassVar = {
         "ADVFILT": (0, range(2)),
+        "ICPL": (0, range(2)),
         "IRNG": (0, range(5)),
+        "ISRC": (0, range(2)),
+        "IVMD": (0, range(2)),
         "RSRC": (0, range(4)),
         "SCNENBL": (0, range(2)),
         "SYNC": (0, range(2)),
@@ -206,6 +239,7 @@ class SR860(_Srs):
     # A space must precede the arguments, and must not precede the question mark.
     syntax = r"(?P<name>[*A-Z]+)(?P<query>\?)?(?: +(?P<arguments>[^?]*))?"
     snap_counts, snap_codes = range(2, 4), (0, 1, 2, 3, 15)
+    auxiliary_numbers = range(4)
     dc_level_v = 0.0
 
     @cached_property
@@ -214,6 +248,10 @@ class SR860(_Srs):
 
     @cached_property
     def offsets_on(self) -> list[int]:
+        return [0, 0]
+
+    @cached_property
+    def ratios_on(self) -> list[int]:
         return [0, 0]
 
     def answer(self, message: str) -> bytes:
@@ -230,6 +268,8 @@ class SR860(_Srs):
                 return str(self.offsets_on[int(channel)])
             case "COFP", ["0" | "1" as channel]:
                 return f"{self.offsets_percent[int(channel)]:.2f}"
+            case "CRAT", ["0" | "1" as channel]:
+                return str(self.ratios_on[int(channel)])
             case "STREAM", _:
                 return str(int(self.streamer.on))
             case "STREAMRATEMAX", _:
@@ -246,6 +286,8 @@ class SR860(_Srs):
                 self.offsets_on[int(channel)] = int(on)
             case "COFP", ["0" | "1" as channel, percent]:
                 self.offsets_percent[int(channel)] = within(float(percent), -999.99, 999.99)
+            case "CRAT", ["0" | "1" as channel, "0" | "1" as on]:
+                self.ratios_on[int(channel)] = int(on)
             case "STREAM", ["ON" | "1"]:
                 self.streamer.start(self.settings, self._filter[1])
             case "STREAM", ["OFF" | "0"]:

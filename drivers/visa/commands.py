@@ -85,6 +85,15 @@ class Modulation(Watch):
     off: Replies = (0.0,)
 
 
+class Coupling(Modulation):
+    """A tie between two outputs of one generator, through which a write to one changes the other.
+
+    One that is `harmless_alone` counts only while both outputs play tones of the rig.
+    """
+
+    harmless_alone: bool = True
+
+
 class Check(Query):
     expect: Replies
     warning: str
@@ -138,6 +147,7 @@ class Frequency(Quantity):
 
     measure: Command | None = None
     measured_digits: int | None = Field(None, ge=1, le=15)  # that are steady, if fewer than it shows
+    includes_harmonic: bool = False  # the commands give what a lock-in detects, and not its reference
     switching_s: float = Field(0.0, ge=0, le=10)
 
     def command_for(self, frequency_hz: float) -> str:

@@ -2,11 +2,12 @@
 
 import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from weakref import WeakSet, WeakValueDictionary
 
 from drivers.lockin import GeneratorState, InstrumentError
-from drivers.visa.commands import Level, Reply, is_among, last_digit, round_down
+from drivers.visa.commands import Coupling, Level, Reply, is_among, last_digit, round_down
 from drivers.visa.config import GeneratorConfig
 from drivers.visa.link import Link
 from drivers.visa.panel import Panel, require_within
@@ -90,12 +91,18 @@ class VisaGenerator:
                 raise InstrumentError(
                     f"{self._link.identity} has no output {self._output.name}: choose another output."
                 )
+            if self._profile.shares_frequency and self._plays_two_tones:
+                raise InstrumentError(
+                    f"The outputs of the {self._profile.name} share one frequency, so it can play only one "
+                    "of the rig's tones: take the other from a second generator."
+                )
             return self.state()
         except InstrumentError:
             self.close()
             raise
 
-    def state(self) -> GeneratorState:
+    def state(self, between: Callable[[], None] = lambda: None) -> GeneratorState:
+        """`between` is called before each query that goes singly, so that a slow link leaves no long gap."""
         profile, panel = self._profile, self._panel
         others = {
             other.name: self._switch_query.replace("{output}", other.code)
@@ -104,14 +111,17 @@ class VisaGenerator:
         }
         needed = [profile.frequency.query, profile.level.query, profile.switch.query, *self._scale_queries]
         extras = [*profile.modulations, *profile.watches, *filter(None, [profile.dc_offset])]
+        extras += self._couplings
         optional = [*others.values(), *(extra.query for extra in extras)]
         # The lock-in is not polled meanwhile, so once it is known which are answered, all go in one message.
         if self._chain and panel.known and not panel.read_chained(needed + optional, self._chain):
             self._chain = None
         if not (self._chain and panel.known):
             for query in needed:
+                between()
                 panel.read(query)
             for query in optional:
+                between()
                 panel.read_optional(query)
         frequency_hz = panel.known_number(profile.frequency.query, math.nan) * profile.frequency.unit
         scale, offset = self._scale(), profile.dc_offset
@@ -124,7 +134,7 @@ class VisaGenerator:
             frequency_step_hz=profile.frequency.step_at(frequency_hz),
             switching_s=profile.frequency.switching_s,
             offset_v=panel.known_number(offset.query if offset else None, 0.0) / scale.load_gain,
-            modulation=" and ".join(panel.switched_on(profile.modulations)),
+            modulation=" and ".join(panel.switched_on((*profile.modulations, *self._couplings))),
             others_on=tuple(
                 name
                 for name, query in others.items()
@@ -137,6 +147,8 @@ class VisaGenerator:
     def set_frequency(self, frequency_hz: float) -> float:
         name, frequency = self._profile.name, self._profile.frequency
         require_within(name, "frequency", frequency_hz, (frequency.min, frequency.max), "Hz")
+        self._require_uncoupled()
+        self._require_in_band()
         taken_hz = (
             self._panel.read_number(frequency.query, [frequency.command_for(frequency_hz)]) * frequency.unit
         )
@@ -155,6 +167,9 @@ class VisaGenerator:
         )
         for query in self._scale_queries:
             self._panel.read(query)
+        for coupling in self._couplings:
+            self._panel.read_optional(coupling.query)
+        self._require_uncoupled()
         scale = self._scale()
         # A generator that works in dBm keeps its steps in dB, even while it shows volts.
         grid = replace(scale, unit="DBM") if level.unit == "dBm" else scale
@@ -173,7 +188,10 @@ class VisaGenerator:
 
     def set_output(self, on: bool) -> None:
         switch = self._profile.switch
-        reply = self._panel.read(switch.query, [switch.command(switch.on if on else switch.off)])
+        with self._link.turns:
+            if not (on or self._link.is_open):
+                self._link.open()  # Off needs no connection first, and reads no other setting.
+            reply = self._panel.read(switch.query, [switch.command(switch.on if on else switch.off)])
         if self._is_on(reply) != on:
             raise InstrumentError(
                 f"Output {self._output.name} of the {self._profile.name} is still {'off' if on else 'on'}: "
@@ -184,6 +202,36 @@ class VisaGenerator:
         self._link.users.discard(self)
         if not self._link.users:
             self._link.close()
+
+    @property
+    def _plays_two_tones(self) -> bool:
+        return len(self._link.users) > 1
+
+    @property
+    def _couplings(self) -> list[Coupling]:
+        """Those that matter in this rig. An output that is no part of it may follow this one."""
+        if not any(self._exists(other) for other in self._others):
+            return []  # a model with one output would not answer
+        return [each for each in self._profile.couplings if self._plays_two_tones or not each.harmless_alone]
+
+    def _require_uncoupled(self) -> None:
+        """The guard has checked a write for this output alone, and the other has limits of its own."""
+        if ties := self._panel.switched_on(self._couplings):
+            raise InstrumentError(
+                f"The outputs of the {self._profile.name} are tied by {' and '.join(ties)}, so neither can "
+                "be set by itself: switch that off."
+            )
+
+    def _require_in_band(self) -> None:
+        """Outside its band an output says that it is off, and plays again as soon as it is moved back."""
+        frequency = self._profile.frequency
+        now_hz = self._panel.known_number(frequency.query, math.nan) * frequency.unit
+        if self._profile.shares_frequency and not frequency.min <= now_hz <= frequency.max:
+            raise InstrumentError(
+                f"The {self._profile.name} is at {now_hz:.10g} Hz, outside the band of its output "
+                f"{self._output.name}, which a move could switch on at an unchecked level. With the device "
+                f"unplugged, tune it by hand to between {frequency.min:.10g} and {frequency.max:.10g} Hz."
+            )
 
     def _exists(self, output: GeneratorOutput) -> bool:
         return bool(re.search(output.models, self._link.identity))

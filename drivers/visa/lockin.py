@@ -156,7 +156,9 @@ class VisaLockIn(LockIn):
         # The write would hide a turn of the knob.
         self._changed |= self._running and self._panel.has_changed(frequency.query)
         with self._reader.moving(frequency.switching_s) if self._running else nullcontext():
-            self._panel.read_number(frequency.query, [frequency.command_for(frequency_hz / harmonic)])
+            self._panel.read_number(
+                frequency.query, [frequency.command_for(frequency_hz / readout.multiplier)]
+            )
             self._reader.drive_hz = readout.frequency_hz
         if abs(readout.frequency_hz - frequency_hz) > 1.5 * readout.frequency_step_hz:
             raise InstrumentError(
@@ -240,6 +242,7 @@ class VisaLockIn(LockIn):
         stays_on = list(self._sine_out.stays_on) if self._sine_out else []
         if readout.dc_offset_v:
             stays_on.append(f"{readout.dc_offset_v:g} V DC from the {name}'s sine output")
+        stays_on += [f"{volts:g} V from the {name}'s {port}" for port, volts in readout.auxiliary_v.items()]
         if not (self._sine_out or readout.is_external):
             stays_on.append(f"the {name}'s reference output")
         return tuple(stays_on)

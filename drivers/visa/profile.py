@@ -13,6 +13,7 @@ from drivers.visa.commands import (
     Check,
     Choice,
     Command,
+    Coupling,
     Frequency,
     Level,
     Modulation,
@@ -102,6 +103,7 @@ class Profile(InstrumentProfile):
     phase: Query | None = None
     input_range: Table | None = None
     checks: tuple[Check, ...] = ()
+    auxiliary_outputs: tuple[Watch, ...] = ()
 
     @model_validator(mode="after")
     def _tables_make_sense(self) -> Self:
@@ -127,6 +129,8 @@ class GeneratorProfile(InstrumentProfile):
 
     level: Level
     switch: Switch
+    couplings: tuple[Coupling, ...] = ()
+    shares_frequency: bool = False  # all outputs play one frequency, each within its own band
     chain: Literal[";", ";:"] | None = None
     outputs: tuple[GeneratorOutput, ...] = Field(min_length=1)
     chosen: int

@@ -16,7 +16,7 @@ class Readout:
         self._needed = [profile.time_constant.query, profile.order.query]
         self._needed += [profile.amplitude.query] if profile.amplitude else []
         extras = [profile.reference, profile.harmonic, profile.phase, profile.dc_offset, profile.input_range]
-        extras += [*profile.watches, *profile.modulations, *profile.checks]
+        extras += [*profile.watches, *profile.modulations, *profile.checks, *profile.auxiliary_outputs]
         self._optional = list(dict.fromkeys(extra.query for extra in extras if extra))
 
     def refresh(self, between: Callable[[], None]) -> None:
@@ -64,23 +64,28 @@ class Readout:
     @property
     def oscillator_hz(self) -> float:
         """The internal oscillator's frequency, or what is measured of an external reference."""
-        return self._panel.known_number(self.frequency_query, math.nan) * self._profile.frequency.unit
+        return self._shown_hz * (self.multiplier / self.harmonic)
 
     @property
     def harmonic(self) -> int:
         return round(self._optional_value(self._profile.harmonic) or 1)
 
     @property
+    def multiplier(self) -> int:
+        """The frequency that is demodulated, over the one in the commands."""
+        return 1 if self._profile.frequency.includes_harmonic else self.harmonic
+
+    @property
     def frequency_hz(self) -> float:
         """The frequency that is demodulated."""
-        return self.harmonic * self.oscillator_hz
+        return self.multiplier * self._shown_hz
 
     @property
     def frequency_step_hz(self) -> float:
         frequency = self._profile.frequency
-        if self.is_external and frequency.measured_digits and self.oscillator_hz > 0:
-            return self.harmonic * last_digit(self.oscillator_hz, frequency.measured_digits)
-        return self.harmonic * frequency.step_at(self.oscillator_hz)
+        if self.is_external and frequency.measured_digits and self._shown_hz > 0:
+            return self.multiplier * last_digit(self._shown_hz, frequency.measured_digits)
+        return self.multiplier * frequency.step_at(self._shown_hz)
 
     @property
     def phase_deg(self) -> float:
@@ -95,6 +100,13 @@ class Readout:
         return self._panel.known_number(offset.query if offset else None, 0.0)
 
     @property
+    def auxiliary_v(self) -> dict[str, float]:
+        """The auxiliary outputs that hold a voltage, as for a gate. They have no switch."""
+        outputs = self._profile.auxiliary_outputs
+        held_v = {output.name: self._panel.known_number(output.query, 0.0) for output in outputs}
+        return {name: volts for name, volts in held_v.items() if volts}
+
+    @property
     def input_range_v(self) -> float | None:
         return self._optional_value(self._profile.input_range)
 
@@ -107,7 +119,7 @@ class Readout:
             ("reference", "external" if self.is_external else "internal"),
             ("harmonic", self.harmonic),
             ("input range", self.input_range_v or "unknown"),
-            *self._panel.watched(profile.watches),
+            *self._panel.watched((*profile.watches, *profile.auxiliary_outputs)),
             *checked,
         )
 
@@ -119,6 +131,10 @@ class Readout:
                 "which is not in the profile's table: correct its values."
             )
         return value
+
+    @property
+    def _shown_hz(self) -> float:
+        return self._panel.known_number(self.frequency_query, math.nan) * self._profile.frequency.unit
 
     def _optional_value(self, table: Table | None) -> float | None:
         if table is None or table.query not in self._panel.known:

@@ -131,8 +131,8 @@ class Outputs:
 
     def _stray_mods(self, output: int) -> Iterator[str]:
         read, ours = self._device.read, {mixer.amplitude for mixer in self._mixers}
-        for unit in (f"mods/{index}" for index in range(len(self._model.carriers))):
-            if not (self._device.is_on(f"{unit}/enable") and int(read(f"{unit}/output")) >> output & 1):
+        for unit in enabled_units(self._device, "mods"):
+            if not int(read(f"{unit}/output")) >> output & 1:
                 continue
             for part in (f"{unit}/{part}" for part in _MOD_PARTS):
                 amplitude_v = abs(read(f"{part}/amplitude")) * self._unit_v(output)

@@ -26,6 +26,10 @@ from tests.instruments.conftest import resonator
             "sr844",
             [("HARM?;OFSL?;OFLT?", b"0\n2\n2\n"), ("SLVL?", b""), ("FREQ 12345678;FREQ?", b"12300000\n")],
         ),
+        (
+            "sr844",
+            [("HARM 1;HARM?", b"0\n"), ("FREQ 6e4;HARM 1;FREQ?", b"60000\n"), ("FREQ 4e4;*ESR?", b"16\n")],
+        ),
         ("sr865a", [("FREQ 1234567;FREQ?", b"1234570\n")]),
         ("7270", [("OF 1234567", b"\0\1\0"), ("OF.", b"+1.23456700E+03\n\0\1\0"), ("TC", b"6\n\0\1\0")]),
         ("7270", [("*IDN?", b"\0\3\0"), ("OF. 1e6", b"\0\5\0"), ("OF. nan", b"\0\5\0")]),
@@ -41,6 +45,9 @@ def test_replies_follow_the_manuals(clock, model, conversation):
     [
         ("sg380", [("AMPR -3.456;AMPR?", b"-3.46\r\n"), ("AMPL -60;AMPL?", b"-6.99\r\n")]),
         ("sg380", [("FREQ 1e8;ENBL 1;ENBR 1", b""), ("ENBL?;ENBR?", b"0;1\r\n")]),
+        ("sg380", [("ENBL 1;FREQ 1e8;ENBL?", b"0\r\n"), ("FREQ 1e7;ENBL?", b"1\r\n")]),
+        ("33500", [("VOLT:COUP ON;:SOUR2:VOLT 3;:SOUR1:VOLT?", b"+3.000000000000000E+00\n")]),
+        ("33500", [("TRAC ON;:SOUR2:FREQ 5;:SOUR1:FREQ?;:TRAC?", b"+5.000000000000000E+00;ON\n")]),
         ("smb100a", [("SOUR:POW:LEV:IMM:AMPL 15;:POW?", b"15\n"), ("POW:OFFS -10;:POWer?", b"5\n")]),
         ("smb100a", [("FREQUE?", b""), ("source1:frequency:cw?", b"10000000\n"), ("SOUR2:FREQ?", b"")]),
         ("33500", [("VOLT 10;:OUTP:LOAD INF;:VOLT?", b"+2.000000000000000E+01\n")]),

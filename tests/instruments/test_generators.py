@@ -126,6 +126,61 @@ def test_a_second_output_that_is_no_part_of_the_rig_is_named_and_said_to_stay_on
     assert drive.output.on
 
 
+@pytest.mark.parametrize(
+    ("panel", "named"),
+    [
+        ("VOLT:COUP ON", "amplitude coupling"),
+        ("SOUR2:FREQ:COUP ON", "frequency coupling"),
+        ("SOUR1:TRAC ON", "tracking of channel 1"),
+        ("SOUR2:TRAC INV", "tracking of channel 2"),
+    ],
+)
+def test_a_bias_is_not_set_while_that_would_change_the_drive_too(cable, connect, panel, named):
+    settings, _, drive, _ = cable("33500")
+    rig = connect(settings)
+    drive.bench.emulator.answer(panel)
+    before_v = drive.output.amplitude_v
+    with pytest.raises(InstrumentError, match=named):
+        rig.set_bias(0, 1.0)
+    assert drive.output.amplitude_v == before_v
+    assert named in rig.state().strays[0]
+    with pytest.raises(InstrumentError, match=named):
+        rig.set_frequency(0, F0_HZ + 1)
+
+
+def test_a_channel_outside_the_rig_may_follow_the_drive_but_not_be_added_to_it(cable, connect):
+    settings, _, drive, _ = cable("33500")
+    generators = [drive.keys | {"unrelated_outputs": ["2"]}]
+    rig = connect(settings.replace(wiring={"kind": "generators"}, generators=generators))
+    drive.bench.emulator.answer("TRAC ON")
+    assert rig.state().strays == ()
+    assert rig.set_amplitude(0, 0.05) == pytest.approx(0.05, rel=1e-3)
+    drive.bench.emulator.answer("TRAC OFF;:COMB:FEED CH2")
+    assert "combining" in rig.state().strays[0]
+
+
+@pytest.mark.parametrize(("panel", "named"), [("FREQ:MULT 2", "multiplier"), ("CORR ON", "user correction")])
+def test_an_smb100a_that_plays_other_than_it_shows_is_named(cable, connect, panel, named):
+    settings, _, _, bias = cable()
+    bias.bench.emulator.answer(panel)
+    assert named in connect(settings).state().strays[0]
+
+
+def test_an_sg380_left_outside_its_connectors_band_is_not_switched_on_by_a_move(cable, engine_on):
+    settings, _, drive, _ = cable()
+    drive.bench.emulator.answer("AMPL 13;FREQ 1e9")
+    engine = engine_on(settings.with_mode(0, drive_hz=F0_HZ))
+    with pytest.raises(InstrumentError, match="outside the band of its output BNC"):
+        engine.start(0.1).result()
+    assert not drive.output.on
+
+
+def test_an_sg380_cannot_play_both_drive_and_bias(cable, connect):
+    settings, _, drive, _ = cable()
+    with pytest.raises(InstrumentError, match="share one frequency"):
+        connect(settings.replace(generators=[drive.keys, drive.keys | {"role": "bias", "output": "N"}]))
+
+
 def test_a_generators_offset_needs_a_stated_limit(cable, engine_on):
     settings, _, drive, _ = cable("33500")
     drive.bench.emulator.settings[0]["offset"] = "0.4"

@@ -13,6 +13,7 @@ from drivers.lockin import InstrumentError
 from drivers.visa.generator import VisaGenerator
 from drivers.visa.lockin import VisaLockIn
 from drivers.visa.profile import generator_profile_names, load_profile, profile_names
+from drivers.wiring import Wiring
 from tests.instruments.conftest import F0_HZ, PEAK_V, Bench, resonator
 
 MANUAL = Path(__file__).parents[2] / "docs" / "instruments" / "profiles.md"
@@ -95,6 +96,45 @@ def test_a_profile_of_version_1_for_a_sister_model_survives_what_its_base_has_ga
     state = lockin.state()
     assert (state.channels[0].steerable, state.channels[0].frequency_hz) == (True, 32800)
     assert "does not answer OEXP? 1" in state.warnings[0]
+
+
+def test_an_sr844_at_2f_is_told_and_tells_the_frequency_that_it_detects(serve, cleanup):
+    bench = serve("sr844")
+    lockin = VisaLockIn(bench.config, 1, Wiring(kind="half"))
+    cleanup.callback(lockin.close)
+    bench.emulator.answer("FREQ 2e6;HARM 1")
+    assert lockin.connect().channels[0].frequency_hz == 2e6
+    assert lockin.set_frequency(0, 3.3e6) == 3.3e6
+    assert ("FREQ 3300000" in bench.heard, bench.emulator.oscillator.frequency_hz) == (True, 1.65e6)
+
+
+@pytest.mark.parametrize(
+    ("instrument", "commands", "gate", "named"),
+    [
+        ("sr830", ["ISRC 1", "ICPL 1", "ILIN 3", "RMOD 0"], "AUXV 4,-2.5", "SR830's Aux Out 4"),
+        ("sr844", ["INPZ 1", "REFZ 1", "WRSV 2"], "AUXO 2,-2.5", "SR844's Aux Out 2"),
+        ("sr860", ["IVMD 1", "ISRC 1", "ICPL 1", "CRAT 0,1", "CRAT 1,1"], "AUXV 0,-2.5", "SR860's Aux Out 1"),
+        ("7270", ["IMODE 1", "VMODE 3"], "DAC. 3 -2.5", "7270's DAC 3"),
+    ],
+)
+def test_the_input_and_a_gate_voltage_are_watched(use, instrument, commands, gate, named):
+    lockin, bench = use(instrument, f'based_on = "{instrument}"')
+    for command in (*commands, gate):
+        before = lockin.state().channels[0].panel
+        with bench.lock:
+            bench.emulator.answer(command)
+        assert lockin.state().channels[0].panel != before
+    assert any(text.startswith("-2.5 V from") and text.endswith(named) for text in lockin.state().stays_on)
+
+
+def test_a_generator_is_switched_off_with_no_connection_and_nothing_else_asked(
+    serve, add_generators, cleanup
+):
+    (source,) = add_generators(serve("sr830"), "33500")
+    generator = VisaGenerator(source.config)
+    cleanup.callback(generator.close)
+    generator.set_output(False)
+    assert (source.output.on, source.bench.heard) == (False, ["*IDN?", "OUTP1 0", "OUTP1?"])
 
 
 class OtherMake(SR860):

@@ -53,7 +53,7 @@ def hold_back(bench, *messages):
 def test_connecting_only_asks_and_notes_the_firmware(serve, connect, profile):
     bench = serve(profile)
     assert bench.emulator.identity in connect(bench).state().identity
-    assert all("?" in message or " " not in message for message in bench.heard)
+    assert all("?" in message or " " not in message.replace("DAC. ", "") for message in bench.heard)
 
 
 @pytest.mark.parametrize(("instrument", "profile"), [("sr860", "sr830"), ("sr830", "sr865a")])
