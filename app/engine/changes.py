@@ -2,12 +2,9 @@
 
 from collections.abc import Iterator
 
-from pydantic.fields import FieldInfo
-
+from akfcore.mode import Line
 from akfcore.params import Params
-from app.quantity import format_quantity
-
-_DIGITS = 10  # a drive of 10 MHz may move by a hundredth of a hertz
+from app.field_text import spell
 
 
 def describe_changes(old: Params, new: Params, place: str = "") -> Iterator[str]:
@@ -15,7 +12,7 @@ def describe_changes(old: Params, new: Params, place: str = "") -> Iterator[str]
     for name, field in type(new).model_fields.items():
         was, now = getattr(old, name), getattr(new, name)
         label = field.title or name
-        if was == now:
+        if was == now or name == "learnt":  # that is the tracker's own record, and has no control
             continue
         if isinstance(now, Params) and type(was) is type(now):
             yield from describe_changes(was, now, f"{place}{label}, ")
@@ -30,18 +27,7 @@ def describe_changes(old: Params, new: Params, place: str = "") -> Iterator[str]
 
 
 def _is_list_of_tables(value: object) -> bool:
-    return isinstance(value, tuple) and all(isinstance(entry, Params) for entry in value)
-
-
-def spell(value: object, field: FieldInfo, digits: int = _DIGITS) -> str:
-    """One setting's value, with its unit."""
-    extra = field.json_schema_extra if isinstance(field.json_schema_extra, dict) else {}
-    if value is None or value == "" or value == ():
-        return str(extra.get("blank") or "blank")
-    if isinstance(value, bool):
-        return "on" if value else "off"
-    if isinstance(value, float):
-        return format_quantity(value, str(extra.get("unit", "")), digits)
-    if isinstance(value, tuple):
-        return ", ".join(spell(entry, field, digits) for entry in value)
-    return str(value)
+    """A line in the noise is described in a few words, so it counts as a value."""
+    return isinstance(value, tuple) and all(
+        isinstance(one, Params) and not isinstance(one, Line) for one in value
+    )

@@ -13,7 +13,7 @@ from akfcore.block import Block
 from akfcore.mode import Mode
 from akfcore.results import Event, Update
 from app.engine.pyramid import Allocate, Pyramid, Rows
-from app.tracked import GAP_INTERVALS, TrackedTime
+from app.tracked import TrackedTime, shortest_gap_s
 
 _TIME, _GAP, _STATISTIC, _COMMON = range(4)
 _CURVES = 6
@@ -99,7 +99,7 @@ class History:
             if len(block):
                 span_s = self._pyramid.span_s
                 intervals_s = np.diff(block.time_s, prepend=span_s[1] if span_s else block.time_s[0])
-                rows[:, _GAP] = np.where(intervals_s > GAP_INTERVALS / sample_rate_hz, intervals_s, 0)
+                rows[:, _GAP] = np.where(intervals_s > shortest_gap_s(sample_rate_hz), intervals_s, 0)
                 self._tracked.add(block.time_s, update.frequency_hz[0], sample_rate_hz)
             for event in update.events:
                 if event.id not in self._close_ups:

@@ -33,6 +33,7 @@ from app.gui.review.reviewing import Reviewing
 from app.gui.setup.connect import ConnectDialog
 from app.gui.setup.connection import Connection
 from app.gui.setup.settings_panel import FILE_PAGES, RIG_PAGES, SettingsPanel
+from app.gui.setup.tuning import Setting, Tuning
 from app.gui.trace.view import TraceView
 from app.gui.work.live_run import RunFollower
 from app.gui.work.recovery import RecoveryFile
@@ -60,11 +61,12 @@ class MainWindow(QMainWindow):
         self._device_passed_on: Device | None = None
         self._cpu_s, self._frame_s = time.thread_time(), 0.0
         self.connection = Connection(remembered.rig or Settings())
-        self.controls = Controls(self, self.connection)
         self.work = Work()
+        self.tuning = Tuning(self, self.connection, self.work.undo)
+        self.controls = Controls(self, self.connection, self.tuning)
         self.results = Results(self.work)
         self.saving = Saving(self, self.work, self.results.events, remembered.recovery_folder)
-        self.settings, self.review = SettingsPanel(self.connection, self.work.undo), ReviewPanel()
+        self.settings, self.review = SettingsPanel(self.connection, self.tuning), ReviewPanel()
         self.reviewing = Reviewing(self)
         self.segments = SegmentsPanel(self.work, self.results)
         self.sweep, self.allan, self.compare = SweepView(), AllanView(), CompareView()
@@ -217,7 +219,7 @@ class MainWindow(QMainWindow):
     def catch_up(self) -> None:
         """Everything that need not move with each frame."""
         snapshot, mode, path = self.connection.snapshot, self.results.mode, self.reviewing.path
-        self.controls.refresh(snapshot, has_fit=self.sweep.has_fit)
+        self.controls.refresh(snapshot, has_fit=self.sweep.has_fit, sweeping=self.sweep.busy)
         self.banner.refresh(snapshot, "" if path else self.controls.hint, analysing=self.review.task.busy)
         self.status.refresh(snapshot, mode, f"Reviewing {path.name}" if path else "Not connected")
         self.log.allow_notes(self._fate_of_notes(snapshot))
@@ -285,8 +287,9 @@ class MainWindow(QMainWindow):
             self.views.setCurrentWidget(self.sweep)
             self.sweep.form.editors["start_hz"].setFocus()
 
-    def _fit_applied(self, mode: int) -> None:
+    def _fit_applied(self, mode: int, before: Snapshot) -> None:
         """On to the next mode that needs a sweep, or back to the trace."""
+        self.tuning.remember_measurement(f"the fit of mode {mode + 1}", before, moved_mode=mode)
         modes = self.connection.snapshot.settings.modes
         waiting = [index for index, other in enumerate(modes) if other.calibration == "none"]
         self.show_mode(mode)
@@ -295,6 +298,9 @@ class MainWindow(QMainWindow):
         else:
             self.views.setCurrentWidget(self.results.trace)
         self._remember()
+
+    def _level_used(self, mode: int, level_v: float, before: Snapshot) -> None:
+        self.tuning.remember(Setting(("modes",), "drive_amplitude_v", mode), before, level_v)
 
     def _remember(self) -> None:
         preferences = Preferences(
@@ -371,5 +377,6 @@ class MainWindow(QMainWindow):
         self.segments.added.connect(lambda: self.panels.bring_forward(self.panels.segments))
         self.results.table.latest.triggered.connect(lambda: self.banner.refuse(""))
         self.sweep.applied.connect(self._fit_applied)
+        self.sweep.levels.used.connect(self._level_used)
         for choice in (*self.settings.mode_choices, self.sweep.mode):
             choice.activated.connect(self.show_mode)

@@ -9,10 +9,9 @@ from akfcore.mass import Particle
 from akfcore.params import Params
 from app.analysis.outcome import Outcome
 from app.analysis.saved import Analysis
-from app.engine.changes import spell
+from app.field_text import extra, spell
 from app.settings import DrivenMode
 
-_DIGITS, _FREQUENCY_DIGITS = 6, 11
 _MOST_LOG_LINES = 2000
 
 
@@ -128,11 +127,7 @@ def _by_mode(modes: Sequence[Params]) -> dict[str, Params]:
 
 
 def _resonator_fields() -> list[str]:
-    return [
-        name
-        for name, field in DrivenMode.model_fields.items()
-        if isinstance(field.json_schema_extra, dict) and field.json_schema_extra.get("group") == "Resonator"
-    ]
+    return [name for name, field in DrivenMode.model_fields.items() if extra(field, "group") == "Resonator"]
 
 
 def _side_by_side(title: str, columns: Mapping[str, Params], names: Collection[str] | None = None) -> Table:
@@ -141,11 +136,7 @@ def _side_by_side(title: str, columns: Mapping[str, Params], names: Collection[s
     for name, field in type(next(iter(columns.values()))).model_fields.items():
         values = [getattr(params, name) for params in columns.values()]
         if (names is None or name in names) and any(value not in (None, (), "") for value in values):
-            digits = _FREQUENCY_DIGITS if name in ("f0_hz", "drive_hz", "bare_hz") else _DIGITS
-            texts = [
-                spell(tuple(sorted(v)) if isinstance(v, frozenset) else v, field, digits) for v in values
-            ]
-            rows.append([field.title or name, *texts])
+            rows.append([field.title or name, *(spell(value, field) for value in values)])
     return Table(title, ["Setting", *columns], rows)
 
 

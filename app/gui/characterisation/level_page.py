@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from PyQt6.QtCore import pyqtSignal
 from PyQt6.QtWidgets import QWidget
 
 from akfcore.sweep import DriveAdvice
@@ -31,8 +32,11 @@ _NEAR_THE_ONSET = 0.9
 class LevelPage(SweepPage):
     """Each level is a sweep of its own, after which the engine puts the drive back.
 
-    `sweep_form` gives the range and the points.
+    `sweep_form` gives the range and the points. `used` carries the mode's index, the level that it has been
+    set to, and the engine's snapshot from before.
     """
+
+    used = pyqtSignal(int, float, object)
 
     def __init__(self, mode: ModeChoice, sweep_form: ParamsForm[SweepRange]) -> None:
         super().__init__(
@@ -130,5 +134,11 @@ class LevelPage(SweepPage):
             return
         level_v = min(float(f"{level_v:.3g}"), self.levels[-1].drive_v)
         text = f"Mode {index + 1} is driven at {format_quantity(level_v, 'V')}. Sweep it and apply the fit."
+        before = self.engine.snapshot
+
+        def done(_: None) -> None:
+            self.status.say(text, "good")
+            self.used.emit(index, level_v, before)
+
         future = self.engine.change(lambda settings: settings.with_mode(index, drive_amplitude_v=level_v))
-        when_done(future, self, lambda _: self.status.say(text, "good"), self.refuse)
+        when_done(future, self, done, self.refuse)

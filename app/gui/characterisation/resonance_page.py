@@ -17,9 +17,12 @@ from drivers.files import SweepFile
 
 
 class ResonancePage(SweepPage):
-    """`has_fit` is true while a fit waits for `apply`. `applied` then carries the mode's index."""
+    """`has_fit` is true while a fit waits for `apply`.
 
-    applied = pyqtSignal(int)
+    `applied` then carries the mode's index, and the engine's snapshot from before.
+    """
+
+    applied = pyqtSignal(int, object)
 
     def __init__(self, mode: ModeChoice) -> None:
         super().__init__(
@@ -92,14 +95,14 @@ class ResonancePage(SweepPage):
             self.set_range(*self._ranges_hz.get(index, (None, None)))
 
     def _apply(self) -> None:
-        index = self.mode.currentIndex()
+        index, before = self.mode.currentIndex(), self.engine and self.engine.snapshot
 
         def done(_: None) -> None:
             self.has_fit = False
             warnings = self.fit.warnings if self.fit else ()
             text = "\n".join((f"The fit is applied to mode {index + 1}.", *warnings))
             self.status.say(text, "warning" if warnings else "good")
-            self.applied.emit(index)
+            self.applied.emit(index, before)
 
         if self.engine and self.fit:
             when_done(self.engine.apply_fit(index, self.fit), self, done, self.refuse)

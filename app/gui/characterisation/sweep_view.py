@@ -101,6 +101,11 @@ class SweepView(QWidget):
         return self.resonance.has_fit
 
     @property
+    def busy(self) -> bool:
+        """Whether a sweep that the user began has yet to be fitted. That spans the pauses between levels."""
+        return self._engine is not None and any(page.busy or page.task.busy for page in self._pages.values())
+
+    @property
     def plots(self) -> list[Plot]:
         return [plot for plot in self._page.plots if not plot.isHidden()]
 

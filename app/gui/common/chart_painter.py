@@ -16,6 +16,7 @@ from app.gui.common.theme import Role, theme
 
 _Align = Qt.AlignmentFlag
 _PAD = 6  # pixels
+_EVENT_TICK = 9  # pixels
 _BAND_COLUMN = 4  # pixels
 _FARTHEST = 1e5  # pixels: Qt is slow to clip a line whose end lies farther out
 _GRID_ALPHA, _BAND_ALPHA, _STRETCH_ALPHA = 0.14, 0.35, 0.09
@@ -117,11 +118,11 @@ def _paint_frame(painter: QPainter, box: QRectF, axis: Axis, grid_x: Sequence[fl
 
 
 def _paint_label(painter: QPainter, box: QRectF, text: str) -> None:
-    """Along the axis where the lane is high enough, and else inside it."""
+    """Along the axis where the lane is high enough, and else inside it, clear of the events' ticks."""
     font = painter.fontMetrics()
     width = font.horizontalAdvance(text)
     if width > box.height():
-        corner = QPointF(box.left() + _PAD, box.bottom() - font.height() - 1)
+        corner = QPointF(box.left() + _PAD, box.bottom() - _EVENT_TICK - font.height() - 1)
         paint_caption(painter, corner, text, "muted", box.width())
         return
     painter.save()
@@ -143,7 +144,7 @@ def _paint_curve(painter: QPainter, curve: Curve, time: Axis, axis: Axis) -> Non
     painter.setPen(theme.pen(curve.role, dashed=curve.style == "dashed"))
     if curve.style == "ticks":
         for column in set(x.round().tolist()):
-            painter.drawLine(QLineF(column, foot, column, foot - 1.5 * _PAD))
+            painter.drawLine(QLineF(column, foot, column, foot - _EVENT_TICK))
         return
     for piece in line_pieces(x, axis.to_pixels(curve.y).clip(-_FARTHEST, _FARTHEST)):
         # A lone sample between two gaps would make a line of no length.

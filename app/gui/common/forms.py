@@ -10,23 +10,13 @@ from PyQt6.QtWidgets import QCheckBox, QComboBox, QFormLayout, QLineEdit, QWidge
 
 from akfcore.errors import InputError
 from akfcore.params import Params
+from app.field_text import choice_text, extra, from_text, is_typed, kind_of, to_text
 from app.gui.common.bubble import Bubble
-from app.gui.common.field_text import extra, from_text, is_typed, kind_of, to_text
 from app.gui.common.widgets import Label, confirm, heading, restyle, tooltip
 from app.gui.common.wording import in_window_words
 
 P = TypeVar("P", bound=Params)
 _Editor = QCheckBox | QComboBox | QLineEdit
-# Words for the values of a rig file that do not explain themselves.
-_CHOICES = {
-    "True": "yes",
-    "False": "no",
-    "pi": "PI on the phase",
-    "akf": "AKF's estimate",
-    "lockin": "lock-in",
-    "clamped-beam": "clamped beam",
-    "start": "from the start",
-}
 _FAR = 10  # times the last value, or that share of it. A forgotten prefix is a factor of 1000.
 
 
@@ -155,7 +145,7 @@ class ParamsForm(QWidget, Generic[P]):
             if optional:
                 editor.addItem(extra(field, "blank") or "none", None)
             for choice in get_args(kind) or (True, False):
-                editor.addItem(choice_text(choice), choice)
+                editor.addItem(choice_text(choice, field), choice)
             editor.activated.connect(lambda: self._edited(name))
         else:
             editor = _Entry()
@@ -229,12 +219,6 @@ class ParamsForm(QWidget, Generic[P]):
             self.changed.emit(new)
             self.edited.emit(name, getattr(new, name))
         return True
-
-
-def choice_text(choice: object) -> str:
-    return _CHOICES.get(
-        str(choice), str(choice).replace("-", " ") if isinstance(choice, str) else str(choice)
-    )
 
 
 def far_from_last(name: str, old: Params, new: Params) -> str:

@@ -9,9 +9,10 @@ from app.engine.readback import SET_UP_WARNINGS
 from app.gui.common.widgets import Label, keep_place, restyle, row, tell
 from app.gui.common.wording import in_window_words
 
+SWEEPING = "Sweeping. Tracking is paused."
 _ACTIVITIES = {
     "connecting": "Connecting…",
-    "sweeping": "Sweeping. Tracking is paused.",
+    "sweeping": SWEEPING,
     "measuring": "Measuring the noise. Landings may go on meanwhile.",
 }
 _COMPILING = "Compiling the filter for this computer. This happens only once, and can take a minute."
@@ -78,7 +79,7 @@ class Banner(QFrame):
         # The hint says these better.
         warnings = [text for text in snapshot.warnings if text not in SET_UP_WARNINGS]
         # A warning that stands gives the reason for a pause already.
-        pause = snapshot.pause if snapshot.running and not snapshot.warnings else None
+        pause = snapshot.pause if snapshot.running and not snapshot.warnings and hint != SWEEPING else None
         told = (error, self._refusal, *self._notices)
         self._show(list(dict.fromkeys(filter(None, (*told, *warnings, activity or pause or hint)))))
         restyle(self, "danger" if error else "warning" if any(told) or warnings else "accent")

@@ -18,7 +18,9 @@ from app.gui.common.widgets import (
     row,
     tooltip,
 )
+from app.gui.frame.banner import SWEEPING
 from app.gui.setup.connection import Connection
+from app.gui.setup.tuning import Setting, Tuning
 
 _STEPS = ("Connect", "Sweep", "Apply fit", "Measure noise", "Close the loop", "Record")
 _DONE = ("✓ Connected", "✓ Sweep", "✓ Apply fit", "✓ Measure noise", "✓ Loop closed", "● Recording")
@@ -39,10 +41,10 @@ class Controls(QObject):
     sweep_requested = pyqtSignal()
     apply_requested = pyqtSignal()
 
-    def __init__(self, window: QWidget, connection: Connection) -> None:
+    def __init__(self, window: QWidget, connection: Connection, tuning: Tuning) -> None:
         super().__init__()
         self.hint = ""
-        self._window, self._connection, self._law = window, connection, "pi"
+        self._window, self._connection, self._tuning, self._law = window, connection, tuning, "pi"
         send = connection.send
         self.start = action(
             window,
@@ -82,7 +84,7 @@ class Controls(QObject):
         self.noise = action(
             window,
             "Measure noise",
-            lambda: send(Engine.measure_noise),
+            self._measure_noise,
             "F8",
             "Learn the noise afresh from the coming samples.",
         )
@@ -122,8 +124,8 @@ class Controls(QObject):
         self._buttons: dict[QAction, QToolButton] = {}
         self.bars = self._step_bar(), self._output_bar()
 
-    def refresh(self, snapshot: Snapshot, *, has_fit: bool) -> None:
-        """`has_fit` says that a sweep's fit waits to be applied."""
+    def refresh(self, snapshot: Snapshot, *, has_fit: bool, sweeping: bool) -> None:
+        """`has_fit` says that a fit waits to be applied. `sweeping` lasts through a series and its fits."""
         settings, instrument = snapshot.settings, snapshot.instrument
         connected, closed = instrument is not None, settings.loop.law != "off"
         steerable = connected and not self._connection.replaying
@@ -164,6 +166,8 @@ class Controls(QObject):
         step = self._mark_steps([steerable and is_done for is_done in done])
         if self._connection.replaying or snapshot.phase in ("compiling", "reconnecting"):
             self.hint = ""
+        elif sweeping:
+            self.hint = SWEEPING
         elif connected and not output_on:
             self.hint = " ".join([_OUTPUT_HINT, *(f"Still on: {what}." for what in stays_on)])
         elif step > _STEPS.index("Apply fit") and not snapshot.running:
@@ -216,8 +220,14 @@ class Controls(QObject):
         self._connection.send(Engine.stop if self._connection.snapshot.running else Engine.start)
 
     def _toggle_loop(self) -> None:
-        law = self._law if self.loop.isChecked() else "off"
-        self._connection.change(lambda settings: settings.with_loop(law=law))
+        self._tuning.set(Setting(("loop",), "law"), self._law if self.loop.isChecked() else "off")
+
+    def _measure_noise(self) -> None:
+        before = self._connection.snapshot
+        self._connection.send(
+            Engine.measure_noise,
+            lambda: self._tuning.remember_measurement("the measurement of the noise", before),
+        )
 
     def _toggle_recording(self) -> None:
         if self._connection.snapshot.recording:

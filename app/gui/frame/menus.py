@@ -45,11 +45,6 @@ def build_menus(window: "MainWindow") -> None:
     def figure(subject: str, panels: Callable[[], list[Panel]], keys: str = "") -> QAction:
         return item(f"Export a figure of {subject}…", lambda: ask_to_export(window, panels()), keys)
 
-    undo, redo = window.work.undo.createUndoAction(window), window.work.undo.createRedoAction(window)
-    assert undo
-    assert redo
-    undo.setShortcut("Ctrl+Z")
-    redo.setShortcuts(["Ctrl+Shift+Z", "Ctrl+Y"])
     menus: dict[str, list[QAction | None]] = {
         "&File": [
             item("Open an analysis, a recording or a trace…", partial(_open, window), "Ctrl+O"),
@@ -72,8 +67,7 @@ def build_menus(window: "MainWindow") -> None:
             item("Quit", window.close, "Ctrl+Q"),
         ],
         "&Edit": [
-            undo,
-            redo,
+            *_undo_actions(window),
             None,
             item("Write a note", partial(_write_note, window), "Ctrl+N"),
             window.segments.up_to_now,
@@ -116,6 +110,21 @@ def build_menus(window: "MainWindow") -> None:
         bar.addMenu(menu)
     for index in range(MAX_MODES):
         window.addAction(item(f"Mode {index + 1}", partial(window.show_mode, index), f"Ctrl+{index + 1}"))
+
+
+def _undo_actions(window: "MainWindow") -> tuple[QAction, QAction]:
+    stack = window.work.undo
+    undo, redo = action(window, "Undo", stack.undo, "Ctrl+Z"), action(window, "Redo", stack.redo)
+    redo.setShortcuts(["Ctrl+Shift+Z", "Ctrl+Y"])
+
+    def relabel() -> None:
+        for entry, verb, change in ((undo, "Undo", stack.to_undo), (redo, "Redo", stack.to_redo)):
+            entry.setText(f"{verb} {change}".strip())
+            entry.setEnabled(bool(change))
+
+    stack.changed.connect(relabel)
+    relabel()
+    return undo, redo
 
 
 def _open(window: "MainWindow") -> None:

@@ -13,6 +13,7 @@ from app.analysis.saved import Analysis, is_analysis, open_analysis
 from app.engine import Engine, History
 from app.gui.common.tasks import in_background, when_done
 from app.gui.setup.settings_panel import FILE_PAGES
+from app.gui.setup.tuning import Setting
 from app.gui.work.recovery import RecoveryFile
 from app.recording import Recording, is_recording
 
@@ -28,7 +29,7 @@ class Reviewing(QObject):
         self.path: Path | None = None
         self.outcome: Outcome | None = None
         self._window, self._panel, self._work = window, window.review, window.work
-        window.settings.changed.connect(self._keep_tuning)
+        window.tuning.changed.connect(self._keep_tuning)
         self._panel.analysed.connect(self._show_review)
         self._panel.replay_requested.connect(self._replay)
         self._panel.options_edited.connect(self._store_options)
@@ -63,10 +64,10 @@ class Reviewing(QObject):
         self.path = self.outcome = self._panel.review = None
         self._panel.task.cancel()
 
-    def _keep_tuning(self, path: tuple[str, ...], mode: int, name: str, value: object) -> None:
+    def _keep_tuning(self, setting: Setting, value: object) -> None:
         """What is tuned during a replay is kept for the next analysis."""
         if self._window.connection.replaying:
-            self._panel.adopt(mode if path == ("modes",) else None, name, value)
+            self._panel.adopt(setting.mode if setting.tables == ("modes",) else None, setting.name, value)
 
     def _show_analysis(self, analysis: Analysis) -> None:
         """A live run's own events are shown at once, and stand if its recordings cannot be read."""

@@ -8,7 +8,7 @@ from akfcore.loop import Loop
 from akfcore.mode import Mode
 from akfcore.params import Params
 from app.engine import Snapshot
-from app.gui.common.field_text import to_text
+from app.field_text import to_text
 from app.gui.common.forms import far_from_last
 from app.quantity import format_quantity
 from app.settings import DrivenMode, Instrument

@@ -1,24 +1,20 @@
 """Live tuning: a form for each part of the settings, which takes effect as it is edited."""
 
-from collections.abc import Callable, Collection, Sequence
-from functools import partial
+from collections.abc import Collection, Sequence
 from typing import Any
 
-from PyQt6.QtCore import pyqtSignal
-from PyQt6.QtGui import QUndoStack
 from PyQt6.QtWidgets import QTabWidget, QWidget
 
 from akfcore.mode import Mode
-from akfcore.params import Params
 from app.engine import Snapshot
 from app.gui.common.forms import ParamsForm, align_labels
 from app.gui.common.side_panel import ModeChoice
-from app.gui.common.undo import remember_change
-from app.gui.common.widgets import Label, confirm, heading, page, scrolled
+from app.gui.common.widgets import Label, heading, page, scrolled
 from app.gui.setup import advice
 from app.gui.setup.connection import Connection
+from app.gui.setup.tuning import Setting, Tables, Tuning, part_of
 from app.quantity import format_quantity
-from app.settings import DrivenMode, Instrument, Settings
+from app.settings import Settings
 from drivers.guard import Limits
 
 # A mode's fields for a frequency log, and for a lock-in's signal. `learnt` is the tracker's own record.
@@ -27,7 +23,6 @@ LOG_FIELDS = [*_PLL_FIELDS, "flicker"]
 SIGNAL_FIELDS = [name for name in Mode.model_fields if name not in (*_PLL_FIELDS, "learnt")]
 _FILTER_FIELDS = [*SIGNAL_FIELDS, "calibration"]
 _DRIVE_FIELDS = ["drive_hz", "drive_amplitude_v", "bias_amplitude_v", *Limits.model_fields]
-_AMPLITUDES = "drive_amplitude_v", "bias_amplitude_v"
 _BIAS_FIELDS = "bias_amplitude_v", "bias_max_v"
 _LANDING_FIELDS = [
     "landings_per_s",
@@ -39,23 +34,17 @@ _LANDING_FIELDS = [
 ]
 RIG_PAGES = "Drive", "Filter", "Detector", "Mass", "Rig"
 FILE_PAGES = "File", "Mass"
-_Path = tuple[str, ...]
 
 
 class SettingsPanel(QTabWidget):
-    """Forms are named by their path in the settings, in which "modes" stands for the mode on show.
+    """Forms are named by their path in the settings, in which "modes" stands for the mode on show."""
 
-    `changed` carries the path, the mode, the name and the value of each change that has taken effect.
-    """
-
-    changed = pyqtSignal(tuple, int, str, object)
-
-    def __init__(self, connection: Connection, undo: QUndoStack) -> None:
+    def __init__(self, connection: Connection, tuning: Tuning) -> None:
         super().__init__()
-        self._connection, self._undo = connection, undo
+        self._connection, self._tuning = connection, tuning
         self._mode = 0
         self._shown: Settings | None = None
-        self._paths: dict[ParamsForm[Any], _Path] = {}
+        self._paths: dict[ParamsForm[Any], Tables] = {}
         self.drive = self._form(("modes",), _DRIVE_FIELDS)
         self.loop = self._form(("loop",))
         self.filter = self._form(("modes",), _FILTER_FIELDS)
@@ -110,7 +99,7 @@ class SettingsPanel(QTabWidget):
         if settings is not self._shown:
             self._shown = settings
             for form, path in self._paths.items():
-                form.set_value(_part(settings, path, mode))
+                form.set_value(part_of(settings, path, mode))
             for name in ("shift_min_hz", "shift_max_hz", "position_min", "position_max"):
                 self.landings.show_row(name, name.startswith("position") == bool(settings.simulator.species))
             for name in _BIAS_FIELDS:
@@ -132,10 +121,10 @@ class SettingsPanel(QTabWidget):
             self.drive_now.setText("")
 
     def _form(
-        self, path: _Path, fields: Collection[str] | None = None, exclude: Collection[str] = ()
+        self, path: Tables, fields: Collection[str] | None = None, exclude: Collection[str] = ()
     ) -> ParamsForm[Any]:
         form: ParamsForm[Any] = ParamsForm(
-            _part(self._connection.snapshot.settings, path, self._mode),
+            part_of(self._connection.snapshot.settings, path, self._mode),
             fields,
             exclude=exclude,
             check=lambda new: advice.check_possible(form.value, new),
@@ -146,81 +135,13 @@ class SettingsPanel(QTabWidget):
         return form
 
     def _edit(self, form: ParamsForm[Any], name: str, entry: object) -> None:
-        path, mode, snapshot = self._paths[form], self._mode, self._connection.snapshot
-        part = _part(snapshot.settings, path, mode)
-        before = _in_force(part, name, snapshot, mode)
-        title = type(part).model_fields[name].title
-        where = f" of mode {mode + 1}" if "modes" in path and len(snapshot.settings.modes) > 1 else ""
+        path = self._paths[form]
 
         def refused(reason: str) -> None:
-            form.set_value(_part(self._connection.snapshot.settings, path, self._mode))
+            form.set_value(part_of(self._connection.snapshot.settings, path, self._mode))
             form.refuse(name, reason)
 
-        def remember() -> None:
-            undo, redo = (partial(self._restore, path, name, mode, value) for value in (before, entry))
-            remember_change(self._undo, f"the change of {title}{where}", undo, redo)
-
-        self._send(path, name, mode, entry, refused, remember)
-
-    def _restore(self, path: _Path, name: str, mode: int, value: object) -> None:
-        """A key that is pressed once too often must not drive the device harder."""
-        snapshot = self._connection.snapshot
-        if name in _AMPLITUDES and isinstance(value, float):
-            now_v = _in_force(snapshot.settings.modes[mode], name, snapshot, mode)
-            question = f"This raises the amplitude to {format_quantity(value, 'V')}."
-            if isinstance(now_v, float) and value > now_v and not confirm(self, question, "Raise it"):
-                return
-        self._send(path, name, mode, value)
-
-    def _send(
-        self,
-        path: _Path,
-        name: str,
-        mode: int,
-        value: object,
-        refused: Callable[[str], object] | None = None,
-        then: Callable[[], object] = lambda: None,
-    ) -> None:
-        """Only the edited field is sent, since the engine changes settings too."""
-
-        def taken() -> None:
-            then()
-            self.changed.emit(path, mode, name, value)
-
-        self._connection.change(partial(_edited, path=(*path, name), mode=mode, entry=value), refused, taken)
-
-
-def _part(part: Any, path: _Path, mode: int) -> Params:
-    for name in path:
-        part = getattr(part, name)
-        part = part[min(mode, len(part) - 1)] if name == "modes" else part
-    return part
-
-
-def _in_force(part: Params, name: str, snapshot: Snapshot, mode: int) -> object:
-    """A blank field leaves the instrument as it is, so going back needs the instrument's own value."""
-    value, state = getattr(part, name), snapshot.instrument
-    if value is not None or state is None or not isinstance(part, DrivenMode | Instrument):
-        return value
-    channel = state.channels[mode]
-    found = {
-        "drive_hz": channel.frequency_hz,
-        "drive_amplitude_v": channel.amplitude_v,
-        "bias_amplitude_v": state.bias_v(mode),
-        "sample_rate_hz": state.sample_rate_hz,
-    }
-    return found.get(name) or None
-
-
-def _edited(part: Any, path: _Path, mode: int, entry: object) -> Any:
-    if not path:
-        return entry
-    name, inner = path[0], getattr(part, path[0])
-    if name == "modes":
-        return part.replace(
-            modes=(*inner[:mode], _edited(inner[mode], path[1:], mode, entry), *inner[mode + 1 :])
-        )
-    return part.replace(**{name: _edited(inner, path[1:], mode, entry)})
+        self._tuning.set(Setting(path, name, self._mode), entry, refused)
 
 
 def _sensitivity(snapshot: Snapshot) -> str:

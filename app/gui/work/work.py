@@ -1,15 +1,13 @@
 """The analysis that the window edits, with its undo stack."""
 
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from PyQt6.QtCore import QObject, pyqtSignal
-from PyQt6.QtGui import QUndoStack
 
 from akfcore.mass import Device
 from app.analysis.saved import Analysis
-from app.gui.common.undo import remember_change
+from app.gui.common.undo import UndoStack
 
 
 class Work(QObject):
@@ -23,7 +21,7 @@ class Work(QObject):
 
     def __init__(self) -> None:
         super().__init__()
-        self.undo = QUndoStack(self)
+        self.undo = UndoStack()
         self.start(Analysis())
 
     def start(self, analysis: Analysis, path: Path | None = None) -> None:
@@ -54,7 +52,7 @@ class Work(QObject):
         """Change some parts, in a way that can be undone. `text` follows "Undo" in the menu."""
         before = {name: getattr(self.analysis, name) for name in changes}
         if self.update(**changes):
-            remember_change(self.undo, text, partial(self.update, **before), partial(self.update, **changes))
+            self.undo.remember(text, lambda _: self.update(**before), lambda _: self.update(**changes))
 
     def update(self, **changes: Any) -> bool:
         """Change some parts for good, and say whether that made any difference."""

@@ -1,14 +1,29 @@
-"""A setting's value as the text of its field, and back, by the setting's declaration."""
+"""A setting's value in the window's words and units, and back, by the setting's declaration."""
 
 import types
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Union, get_args, get_origin
+from typing import Any, Literal, Union, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
 from akfcore.errors import InputError
+from akfcore.mode import Line
 from akfcore.params import Params
 from app.quantity import format_grams, format_quantity, parse_quantity
+from drivers.wiring import NAMES, Kind
+
+# Words for the values of a rig file that do not explain themselves.
+_CHOICES: dict[str, str] = {
+    "True": "yes",
+    "False": "no",
+    "pi": "PI on the phase",
+    "akf": "AKF's estimate",
+    "lockin": "lock-in",
+    "start": "from the start",
+    "zurich": "Zurich Instruments",
+    "visa": "VISA",
+}
 
 
 def extra(field: FieldInfo, key: str) -> str:
@@ -29,6 +44,28 @@ def is_typed(field: FieldInfo) -> bool:
     kind = get_args(kind)[0] if get_origin(kind) is tuple else kind
     kind = get_origin(kind) or kind
     return not (isinstance(kind, type) and issubclass(kind, Params | tuple | list | dict | frozenset))
+
+
+def choice_text(choice: object, field: FieldInfo) -> str:
+    """One entry of a setting's drop-down list."""
+    plain = choice.replace("-", " ") if isinstance(choice, str) and choice[0].isalpha() else str(choice)
+    words: Mapping[Any, str] = NAMES if field.annotation == Kind else _CHOICES
+    return words.get(str(choice), plain)
+
+
+def spell(value: object, field: FieldInfo) -> str:
+    """Any setting's value as its control shows it, for the log and the report."""
+    if isinstance(value, frozenset):
+        value = tuple(sorted(value))
+    if value in (None, "", ()):
+        return extra(field, "blank") or "none"
+    if isinstance(value, tuple):
+        return ", ".join(spell(entry, field) for entry in value)
+    if isinstance(value, Line):
+        return value.describe()
+    if isinstance(value, bool) or get_origin(kind_of(field)[0]) is Literal:
+        return choice_text(value, field)
+    return to_text(value, field)
 
 
 def to_text(value: object, field: FieldInfo) -> str:
