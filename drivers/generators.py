@@ -22,7 +22,6 @@ from drivers.lockin import (
     Tone,
 )
 from drivers.stated import reference_fits
-from drivers.turns import Turns
 from drivers.visa.config import GeneratorConfig
 from drivers.wiring import SAME_HZ, Wiring
 
@@ -74,7 +73,6 @@ class _Source:
         self.name = f"the {config.role} generator at {config.resource}"
         self.retuned = False  # by hand, between the last two looks
         self._state: GeneratorState | None = None
-        self._turns = Turns()
 
     @property
     def state(self) -> GeneratorState:
@@ -83,16 +81,14 @@ class _Source:
         return state
 
     def connect(self) -> None:
-        with self._turns:
-            self._state = self.generator.connect()
+        self._state = self.generator.connect()
 
     def close(self) -> None:
-        with self._turns:
-            self._state = None
-            self.generator.close()
+        self._state = None
+        self.generator.close()
 
-    def refresh(self) -> None:
-        before_hz, self._state = self.state.frequency_hz, self.generator.state()
+    def refresh(self, between: Callable[[], None]) -> None:
+        before_hz, self._state = self.state.frequency_hz, self.generator.state(between)
         # The samples since the look before were given the old frequency, and the new one came at any time.
         self.retuned = self.state.frequency_hz != before_hz
 
@@ -100,13 +96,6 @@ class _Source:
         self.retuned = False
         self._state = replace(self.state, frequency_hz=self.generator.set_frequency(frequency_hz))
         return self.state.frequency_hz
-
-    def silence(self) -> None:
-        """The rig's link may be down for another instrument's sake, while this one can still be reached."""
-        with self._turns:
-            if self._state is None:
-                self.connect()
-            self.generator.set_output(False)
 
 
 class GeneratorRig(LockIn):
@@ -139,7 +128,7 @@ class GeneratorRig(LockIn):
 
     def state(self) -> InstrumentState:
         for source in self._sources:
-            source.refresh()
+            source.refresh(self._lockin.keep_up)
         return self._combined(self._lockin.state())
 
     def wire(self) -> None:
@@ -181,7 +170,7 @@ class GeneratorRig(LockIn):
             return
         # All at once, so that an instrument that does not answer keeps no other playing.
         with ThreadPoolExecutor(len(self._sources) + 1) as pool:
-            outcomes = {source.name: pool.submit(source.silence) for source in self._sources}
+            outcomes = {each.name: pool.submit(each.generator.set_output, False) for each in self._sources}
             own = pool.submit(self._lockin.set_output, False)
         errors = {name: error for name, outcome in outcomes.items() if (error := outcome.exception())}
         if errors:
@@ -285,6 +274,7 @@ class GeneratorRig(LockIn):
             fault=self._fault(mode, read, steady) if external else not_external,
             reference="internal",
             panel=read.panel + watched,
+            moves_cost_samples=True,
             switching_s=max(source.state.switching_s for source in sources),
         )
 

@@ -169,12 +169,16 @@ class Guard:
     def check_bias(self, mode: int, amplitude_v: float, limits: Limits | None = None) -> None:
         (limits or self.limits[mode]).check_bias(amplitude_v, self._found.bias_v(mode))
 
-    def set_amplitude(self, mode: int, amplitude_v: float) -> float:
+    def set_amplitude(self, mode: int, amplitude_v: float, now: InstrumentState) -> float:
         self.check_amplitude(mode, amplitude_v)
+        if now.output_on and amplitude_v > now.channels[mode].amplitude_v:
+            self._refuse_strays("The drive cannot be raised", now)
         return self._lockin.set_amplitude(mode, amplitude_v)
 
-    def set_bias(self, mode: int, amplitude_v: float) -> float:
+    def set_bias(self, mode: int, amplitude_v: float, now: InstrumentState) -> float:
         self.check_bias(mode, amplitude_v)
+        if now.output_on and amplitude_v > now.bias_v(mode):
+            self._refuse_strays("The bias cannot be raised", now)
         return self._lockin.set_bias(mode, amplitude_v)
 
     def set_output(self, on: bool, now: InstrumentState) -> None:

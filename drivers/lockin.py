@@ -4,6 +4,7 @@ A `LockIn` speaks of each mode's mechanical frequency, whatever is played and de
 `drivers.wiring` ties those frequencies to it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal, Protocol
 
@@ -60,6 +61,7 @@ class Channel:
     input_range_v: float | None = None  # the signal's size, as |x + iy|, at which the input overloads
     input_used: float | None = None  # share of the range that the whole input fills, if it is measured
     switching_s: float | None = None  # set if a move may skip in phase: how long the sources take over it
+    moves_cost_samples: bool = False  # those round a move are left out, so a loop should make few
     pll_range_hz: tuple[float, float] | None = None  # how far the instrument's PLL may take the drive
 
     def mirrored(self) -> "Channel":
@@ -95,7 +97,7 @@ class LockIn(Protocol):
     """The instruments of one rig, used from one thread. Modes count from 0. Failures raise `InstrumentError`.
 
     A setter refuses a value that is not finite or that the instrument cannot take, and returns the value
-    read back. It never rounds an amplitude up. A driver inherits from this class, for its last three methods.
+    read back. It never rounds an amplitude up. A driver inherits from this class, for its last four methods.
     """
 
     def connect(self) -> InstrumentState:
@@ -134,6 +136,10 @@ class LockIn(Protocol):
         """Set the instrument up as the wiring says. This is called only if the user has asked for it."""
         return
 
+    def keep_up(self) -> None:
+        """Take any reading that is due. It is called between the questions to another instrument."""
+        return
+
     def set_bias(self, mode: int, amplitude_v: float) -> float:
         raise InstrumentError("This wiring plays no bias: leave the bias amplitude blank.")
 
@@ -165,12 +171,14 @@ class Generator(Protocol):
 
     def connect(self) -> GeneratorState: ...
 
-    def state(self) -> GeneratorState: ...
+    def state(self, between: Callable[[], None] = ...) -> GeneratorState:
+        """Read the state again, calling `between` before each question."""
 
     def set_frequency(self, frequency_hz: float) -> float: ...
 
     def set_amplitude(self, amplitude_v: float) -> float: ...
 
-    def set_output(self, on: bool) -> None: ...
+    def set_output(self, on: bool) -> None:
+        """Off also works with no connection."""
 
     def close(self) -> None: ...

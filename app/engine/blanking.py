@@ -11,14 +11,14 @@ from drivers.lockin import Channel
 
 # A skip of half a turn displaces the envelope by 2, and 2·exp(-12) is 1e-5, below any lock-in's noise.
 _RING_DOWN_TAUS = 12
-# Every move costs samples, so it waits until the drive is this far off. That is 11° of phase,
+# Where every move costs samples, it waits until the drive is this far off. That is 11° of phase,
 # where the signal has lost 2%.
 _LEAST_MOVE_LINEWIDTHS = 0.1
 
 
 def least_move_hz(mode: DrivenMode, channel: Channel) -> float:
     """The resolution with which a loop should steer this drive."""
-    if channel.switching_s is None:
+    if not channel.moves_cost_samples:
         return channel.frequency_step_hz
     return max(channel.frequency_step_hz, _LEAST_MOVE_LINEWIDTHS * mode.linewidth_hz)
 

@@ -164,7 +164,7 @@ class Link:
 
     def set_amplitude(self, mode: int, amplitude_v: float) -> float:
         self._require()
-        actual_v = self._guard.set_amplitude(mode, amplitude_v)
+        actual_v = self._guard.set_amplitude(mode, amplitude_v, self.state)
         self.refresh()
         return actual_v
 
@@ -232,10 +232,10 @@ class Link:
                 writes.append(partial(self._lockin.set_filter, mode, now.order, now.tc_s))
             if now.drive_amplitude_v and not (was and was.drive_amplitude_v == now.drive_amplitude_v):
                 self._guard.check_amplitude(mode, now.drive_amplitude_v, now)
-                writes.append(partial(self._guard.set_amplitude, mode, now.drive_amplitude_v))
+                writes.append(partial(self.set_amplitude, mode, now.drive_amplitude_v))
             if now.bias_amplitude_v and not (was and was.bias_amplitude_v == now.bias_amplitude_v):
                 self._guard.check_bias(mode, now.bias_amplitude_v, now)
-                writes.append(partial(self._guard.set_bias, mode, now.bias_amplitude_v))
+                writes.append(partial(self._set_bias, mode, now.bias_amplitude_v))
             if now.drive_hz and not (was and was.drive_hz == now.drive_hz):
                 # An external drive is only stated. Under a PLL, a rig file's drive is where it began.
                 reference = self.state.channels[mode].reference
@@ -283,6 +283,9 @@ class Link:
             rewired = was.fault or not was.steerable
             if rewired and now.steerable and mode.calibration != "none" and mode.drive_hz is None:
                 self.set_frequency(index, mode.f0_hz)
+
+    def _set_bias(self, mode: int, amplitude_v: float) -> None:
+        self._guard.set_bias(mode, amplitude_v, self.state)
 
     def _cut_output(self) -> None:
         # Even if the lock-in's link is down, a generator may still be reached.

@@ -16,12 +16,14 @@ from app.engine.history import History
 from app.engine.journal import Journal
 from app.engine.link import Link
 from app.engine.panel import Panel
+from app.engine.pile_up import pile_up_notices
 from app.engine.readback import rig_warnings
 from app.engine.script import Script
 from app.engine.steering import Steering
 from app.engine.sweep import settling_s
 from app.pipeline import Pipeline, Setup
 from app.played import planned
+from app.quantity import format_quantity
 from app.settings import DrivenMode, Settings
 
 _NOTICE_INTERVAL_S = 600.0  # the tracker's notices hold counts, so their text changes all the time
@@ -129,9 +131,14 @@ class Session:
         if self.pause or self.link.down or self.link.silent:
             self.steering.reset()
         pause = self.pause or ("no lock" if self.steering.lost else None)
-        self._configure(
-            Setup(self.settings, self.panel.readback.sample_rate_hz, pause, self.panel.void_since_s)
-        )
+        rate_hz = self.panel.readback.sample_rate_hz
+        if self.pipeline.active and not pause and rate_hz != self.pipeline.setup.sample_rate_hz:
+            self.journal.say(
+                "warning",
+                f"The samples now come at {format_quantity(rate_hz, 'Sa/s', 2)}, so the tracker starts "
+                "afresh. A landing within a few samples of this moment is missed.",
+            )
+        self._configure(Setup(self.settings, rate_hz, pause, self.panel.void_since_s))
 
     def read_panel(self) -> None:
         """Read the instrument's state, and take back whatever a change on its panel has caused."""
@@ -179,7 +186,8 @@ class Session:
         self._apply(self._drive_released(self.settings.with_mode(index, **dict(mode)), index))
         if self.link.known and self.link.state.channels[index].steerable:
             self.link.set_frequency(index, mode.f0_hz)
-        self.journal.say("change", f"Mode {index + 1} is calibrated: {mode.f0_hz:.10g} Hz, Q {mode.q:.5g}.")
+        at = format_quantity(mode.f0_hz, "Hz", 8)
+        self.journal.say("change", f"Mode {index + 1} is calibrated: {at}, Q {mode.q:.5g}.")
         self.sync(disturbed=True, wrote=True)
 
     def learn(self, modes: Sequence[Mode]) -> None:
@@ -296,6 +304,9 @@ class Session:
     def _log_notices(self) -> None:
         """What the tracker has left out or assumed, as far as that is news."""
         notices = self.pipeline.tracker.notices if self.pipeline.tracker else ()
+        notices += pile_up_notices(
+            self.pipeline.events_since(self._noticed_s), self.pipeline.setup.sample_rate_hz
+        )
         for text in notices:
             if text not in self._notices:
                 self.journal.say("warning", text)

@@ -166,7 +166,7 @@ class _Drive:
             limits_hz=mode.range_hz,
             resolution_hz=self._link.least_move_hz(self.index),
             estimate_hz=estimate_hz,
-            few_moves=self._link.state.channels[self.index].switching_s is not None,
+            few_moves=self._link.state.channels[self.index].moves_cost_samples,
         )
         self.state = self.loop.hold or "locked"
         lost = self.loop.hold == "no lock"

@@ -10,6 +10,7 @@ from app.engine.measurement import Measurement
 from app.engine.session import Session
 from app.engine.snapshot import SweepData
 from app.engine.sweep import Sweep
+from app.quantity import format_quantity
 from app.settings import DrivenMode
 
 if TYPE_CHECKING:
@@ -171,7 +172,7 @@ class Tasks:
             return
         for number, mode in enumerate(self._session.settings.modes, 1):
             found = _calibration_text(mode) if measurement.calibrates else _noise_text(mode)
-            journal.say("info", f"Mode {number} has {found}.")
+            journal.say("change" if measurement.asked else "info", f"Mode {number} has {found}.")
         measurement.done.set_result(None)
         self.follow()
         if measurement.calibrates and self.measurement:
@@ -189,7 +190,8 @@ class Tasks:
 
 
 def _calibration_text(mode: DrivenMode) -> str:
-    return f"{mode.amplitude_v:.4g} V at {mode.phase0_deg:.2f}°, taking the resonance to be at f0"
+    amplitude = format_quantity(mode.amplitude_v, "V")
+    return f"{amplitude} at {mode.phase0_deg:.2f}°, taking the resonance to be at f0"
 
 
 def _noise_text(mode: DrivenMode) -> str:

@@ -75,7 +75,7 @@ class VisaLockIn(LockIn):
         profile, readout = self._profile, self._readout
         turned = self._read_settings()
         amplitude_v, on = self._sine_out.state() if self._sine_out else (0.0, True)
-        self._keep_up()
+        self.keep_up()
         # The first reply may tell of an unlock that is long over.
         unlocked = self._read_status() and self._read_status()
         unlocked &= not self._running or clock.now_s() > self._locked_at_s + _UNLOCK_PATIENCE_S
@@ -94,6 +94,7 @@ class VisaLockIn(LockIn):
             phase_deg=readout.phase_deg,
             panel=readout.watched,
             input_range_v=readout.input_range_v,
+            moves_cost_samples=self._reader is self._stream,
         )
         warnings = [*profile.warnings, *(check.warning for check in readout.failed_checks)]
         warnings += [*self._panel.warnings, *self._reader.warnings]
@@ -208,6 +209,10 @@ class VisaLockIn(LockIn):
         self._spoilt = self._overloaded = False
         return block
 
+    def keep_up(self) -> None:
+        if self._running:
+            self._reader.keep_up()
+
     def stop(self) -> None:
         self._running = False
         self._reader.stop()
@@ -251,7 +256,7 @@ class VisaLockIn(LockIn):
         """Read them all. Say whether one was changed during the run, if their values do not show it."""
         panel, readout = self._panel, self._readout
         before = dict(panel.known)
-        readout.refresh(self._keep_up)
+        readout.refresh(self.keep_up)
         differing = {query for query in readout.steady_queries if panel.known[query] != before.get(query)}
         self._reader.drive_hz = readout.frequency_hz
         changed, self._changed = self._changed or bool(differing), False
@@ -272,10 +277,6 @@ class VisaLockIn(LockIn):
         if not unlocked:
             self._locked_at_s = clock.now_s()
         return unlocked
-
-    def _keep_up(self) -> None:
-        if self._running:
-            self._reader.keep_up()
 
     def _write_choice(self, choice: Choice, value: float) -> None:
         self._panel.read(choice.query, choice.commands_for(value))

@@ -3,7 +3,7 @@
 import math
 import statistics
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from akfcore.block import Block
@@ -15,22 +15,26 @@ _LINK_SHARE = 0.8  # of the link's time goes to readings, and the rest to the st
 _TRIAL_READINGS = 5
 _SHORTEST_BLOCK = 3  # in round trips, so that asking for the status after each block costs little
 _LONGEST_WAIT_S = 0.1  # for the reading that precedes a move of the drive
-_JUDGED_INTERVALS = 20, 400  # the fewest and the most from which the rate that arrives is judged
-_FORGIVEN_STALLS = 3  # among them, since a few long waits say nothing about the link's rate
-_STALL_S = 1.0  # Readings that are less late only lower the rate. A longer wait counts as lost samples.
-_RETRY_S = 60.0  # before a higher rate is tried again, so that the rate does not keep changing
+_JUDGED_INTERVALS = 20, 200  # the fewest and the most from which the rate that arrives is judged
+# The tracker starts afresh at each new rate, and copes with intervals this many times off the one it knows.
+_RATE_TOLERANCE = 2.0
+_STALL_S = 1.0  # A wait of this long counts as lost samples. A shorter one shows in the times alone.
 
 
 class Poller:
-    """`rate_hz` is the rate asked for, unless the link or the computer does not keep up with that."""
+    """Readings are taken at the rate asked for, or as fast as the link allows.
+
+    `rate_hz` is the rate at which they usually arrive. Stalls of the computer lower neither. They stay gaps,
+    so that the events in them are flagged, and the time between them is read as closely as ever.
+    """
 
     def __init__(self, link: Link, reading: Reading) -> None:
         self.drive_hz = math.nan
-        self.rate_hz = self._asked_hz = reading.rate_hz
+        self.rate_hz = self._asked_hz = self._pace_hz = reading.rate_hz
         self._link, self._reading = link, reading
         self._round_trips_s: deque[float] = deque(maxlen=_JUDGED_INTERVALS[0])
         self._intervals_s: deque[float] = deque(maxlen=_JUDGED_INTERVALS[1])
-        self._origin_s = self._due_s = self._rate_set_at_s = 0.0
+        self._origin_s = self._due_s = 0.0
         self._last_asked_s: float | None = None
         self._readings: list[tuple[float, complex, float]] = []  # time, signal, drive
         self._lost = 0
@@ -53,17 +57,18 @@ class Poller:
 
     def set_rate(self, rate_hz: float) -> None:
         self._asked_hz = rate_hz
-        self._use(self._fastest_hz)
+        self._set_pace()
+        self._state_rate(self._pace_hz)
 
     def review_rate(self) -> None:
         """Follow what really arrives. A rate that is only nominal would make every interval a gap."""
+        self._set_pace()
         if len(self._intervals_s) < _JUDGED_INTERVALS[0]:
             return
-        arriving_hz = 1 / statistics.fmean(sorted(self._intervals_s)[:-_FORGIVEN_STALLS])
-        if arriving_hz < _LINK_SHARE * self.rate_hz:
-            self._use(min(_two_digits(_LINK_SHARE * arriving_hz), self._fastest_hz))
-        elif clock.now_s() > self._rate_set_at_s + _RETRY_S and self._fastest_hz * _LINK_SHARE > self.rate_hz:
-            self._use(self._fastest_hz)
+        intervals_s = list(self._intervals_s)
+        if not 1 / _RATE_TOLERANCE < _usual_rate_hz(intervals_s) / self.rate_hz < _RATE_TOLERANCE:
+            latest_hz = _usual_rate_hz(intervals_s[len(intervals_s) // 2 :])
+            self._state_rate(min(_two_digits(latest_hz), self._pace_hz))
 
     def start(self, time_s: float) -> None:
         self._due_s = clock.now_s()
@@ -103,37 +108,48 @@ class Poller:
     def _round_trip_s(self) -> float:
         return max(statistics.median(self._round_trips_s or [0]), 1e-6)
 
-    @property
-    def _fastest_hz(self) -> float:
-        return _two_digits(_LINK_SHARE / self._round_trip_s)
+    def _set_pace(self) -> None:
+        self._pace_hz = min(self._asked_hz, _two_digits(_LINK_SHARE / self._round_trip_s))
+        self._due_s = min(self._due_s, clock.now_s() + 1 / self._pace_hz)
 
-    def _use(self, highest_hz: float) -> None:
-        self.rate_hz, self._rate_set_at_s = min(self._asked_hz, highest_hz), clock.now_s()
-        self._due_s = min(self._due_s, clock.now_s() + 1 / self.rate_hz)
+    def _state_rate(self, rate_hz: float) -> None:
+        self.rate_hz = rate_hz
         self._intervals_s.clear()
 
     def _poll(self) -> None:
         clock.sleep(max(self._due_s - clock.now_s(), 0))
         asked_s, failed = clock.now_s(), False
         try:
-            signal = self._take_reading()
-            self._readings.append(((asked_s + clock.now_s()) / 2 - self._origin_s, signal, self.drive_hz))
+            self._keep(self._take_reading(), asked_s)
         except BadReplyError:
             failed = True
         late_s = clock.now_s() - self._due_s
         if failed or late_s > _STALL_S:
-            self._lost += max(round(late_s * self.rate_hz), 1)
+            self._lost += max(round(late_s * self._pace_hz), 1)
+        # A late reading is never made up for by a burst.
+        self._due_s = max(self._due_s + 1 / self._pace_hz, clock.now_s())
+
+    def _keep(self, signal: complex, asked_s: float) -> None:
+        """A reading that was held up is left out, since nothing tells when within its query it was taken."""
+        took_s = self._round_trips_s[-1]
+        if took_s > self._round_trip_s + 1 / self._pace_hz:
+            return
+        self._readings.append((asked_s + took_s / 2 - self._origin_s, signal, self.drive_hz))
         if self._last_asked_s is not None:
             self._intervals_s.append(asked_s - self._last_asked_s)
         self._last_asked_s = asked_s
-        # A late reading is never made up for by a burst.
-        self._due_s = max(self._due_s + 1 / self.rate_hz, clock.now_s())
 
     def _take_reading(self) -> complex:
         reading, asked_s = self._reading, clock.now_s()
         x, y = self._link.ask(reading.query, lambda reply: numbers(reply, 2, reading.max_v / reading.unit_v))
         self._round_trips_s.append(clock.now_s() - asked_s)
         return complex(x, reading.phase_sign * y) * reading.unit_v
+
+
+def _usual_rate_hz(intervals_s: Sequence[float]) -> float:
+    """The wait that follows each block counts in full, and an occasional stall as no more than that."""
+    upper_quartile_s = statistics.quantiles(intervals_s)[-1]
+    return 1 / statistics.fmean(min(interval_s, upper_quartile_s) for interval_s in intervals_s)
 
 
 def _two_digits(value: float) -> float:

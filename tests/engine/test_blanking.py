@@ -20,7 +20,7 @@ def blanked_until_s(channel):
 
 
 def test_a_generators_move_costs_its_own_mode_the_switching_and_the_ring_down():
-    channel = Channel(1e5, 0.1, order=1, tc_s=1e-3, switching_s=0.0205)
+    channel = Channel(1e5, 0.1, order=1, tc_s=1e-3, switching_s=0.0205, moves_cost_samples=True)
     assert blanked_until_s(channel) == pytest.approx([0.1 + 0.02 + 12 * (0.01 + 0.001), 0])
     assert least_move_hz(MODE, channel) == pytest.approx(MODE.linewidth_hz / 10)
 

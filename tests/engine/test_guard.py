@@ -67,9 +67,9 @@ def test_an_oscillator_that_something_else_owns_is_left_alone():
     ("limit_v", "amplitude_v"), [(None, 0.11), (0.5, 0.51), (0.5, math.nan), (0.5, -0.1)]
 )
 def test_the_amplitude_stays_below_its_limit_or_else_as_it_was_found(limit_v, amplitude_v):
-    lockin, guard, _ = guarded(amplitude_max_v=limit_v)
+    lockin, guard, now = guarded(amplitude_max_v=limit_v)
     with pytest.raises(InputError, match="amplitude_max_v"):
-        guard.set_amplitude(0, amplitude_v)
+        guard.set_amplitude(0, amplitude_v, now)
     assert lockin.writes == []
 
 
@@ -87,6 +87,15 @@ def test_with_no_limit_an_amplitude_raised_on_the_panel_keeps_the_output_off():
     with pytest.raises(InputError, match=r"3 V is outside the limits, 0 to 0\.1 V"):
         guard.set_output(True, changed(found, amplitude_v=3.0))
     assert not lockin.state().output_on
+
+
+def test_while_a_stray_plays_the_drive_can_be_lowered_but_not_raised():
+    lockin, guard, found = guarded(amplitude_max_v=0.5)
+    now = replace(found, strays=("AM is on: switch it off",))
+    with pytest.raises(InputError, match="raised, since AM is on"):
+        guard.set_amplitude(0, 0.4, now)
+    guard.set_amplitude(0, 0.05, now)
+    assert [write[1:] for write in lockin.writes] == [("amplitude", 0.05)]
 
 
 def test_a_stray_is_named_and_stops_switching_on_and_steering_but_not_switching_off():

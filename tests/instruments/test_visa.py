@@ -250,10 +250,18 @@ def test_a_reading_is_timed_midway_through_its_query(serve, connect, clock):
     bench = serve()
     lockin = connect(bench)
     lockin.start()
-    once(bench, READINGS, lambda reply: clock.sleep(0.05) or reply)
+    once(bench, READINGS, lambda reply: clock.sleep(0.008) or reply)
     time_s = lockin.read_block(0.1).time_s
-    assert time_s[:4] == pytest.approx([0.025, 0.05, 0.06, 0.07], abs=1e-3)
+    assert time_s[:4] == pytest.approx([0.004, 0.01, 0.02, 0.03], abs=1e-3)
     assert np.ptp(np.diff(time_s[1:])) > 1e-5
+
+
+def test_a_reading_whose_reply_was_held_up_is_left_out_since_its_time_is_unknown(serve, connect, clock):
+    bench = serve()
+    lockin = connect(bench)
+    lockin.start()
+    once(bench, READINGS, lambda reply: clock.sleep(0.05) or reply)
+    assert lockin.read_block(0.1).time_s[:3] == pytest.approx([0.05, 0.06, 0.07], abs=1e-3)
 
 
 def test_a_slow_link_lowers_the_rate(serve, connect, clock):

@@ -181,17 +181,17 @@ def test_the_rate_follows_a_link_that_slows_down_and_recovers(serve, start, cloc
     lockin = start(bench)
     assert lockin.set_sample_rate(150) == 150
     bench.meddle = lambda message, reply: clock.sleep(0.015) or reply
-    read(lockin, 1.0)
+    read(lockin, 2.0)
     state = lockin.state()
     assert 1 / np.diff(read(lockin, 2.0).time_s).mean() == pytest.approx(state.sample_rate_hz, rel=0.1)
     assert state.warnings == (
         f"The link gives {state.sample_rate_hz:g} readings a second, not the 150 asked for.",
     )
     bench.meddle = lambda message, reply: reply
-    read(lockin, 1.0)
-    assert lockin.state().sample_rate_hz == state.sample_rate_hz
-    clock.sleep(60)
-    assert lockin.state().sample_rate_hz == 150
+    for _ in range(3):
+        read(lockin, 1.0)
+        state = lockin.state()
+    assert (state.sample_rate_hz, state.warnings) == (150, ())
 
 
 def test_one_stall_is_counted_as_lost_and_does_not_change_the_rate(serve, start, clock):

@@ -13,6 +13,7 @@ from akfcore.loop import Loop
 from app.cli.practice import measured_mode
 from app.engine import Engine
 from app.settings import Instrument, Settings, load_settings
+from drivers.registry import open_rig
 from drivers.wiring import Wiring
 from tests.instruments.conftest import F0_HZ, resonator
 
@@ -132,6 +133,20 @@ def test_generators_that_skip_in_phase_as_they_follow_the_landings_cause_no_even
     assert sum(message.startswith("FREQ ") for message in sources[0].bench.heard) >= 4
 
 
+def test_the_lock_in_is_read_while_generators_on_slow_lines_are_asked(serve, add_generators, cleanup, clock):
+    bench = serve("sr830", device(**RF))
+    sources = add_generators(bench, "sg380", "sg380", bias_offset_hz=-50e3)
+    rig = open_rig("visa", settings_for(bench, sources, -50e3), 1)
+    cleanup.callback(rig.close)
+    rig.connect()
+    for source in sources:
+        at_9600_baud(source.bench, clock)
+    rig.start()
+    before = rig.read_block(0.05)
+    rig.state()
+    assert np.diff([before.time_s[-1], *rig.read_block(0.05).time_s]).max() < 0.04
+
+
 def test_on_a_link_that_has_slowed_down_the_true_rate_is_shown_and_events_are_not_flagged(serve, run, clock):
     bench = serve("sr860")
 
@@ -146,6 +161,29 @@ def test_on_a_link_that_has_slowed_down_the_true_rate_is_shown_and_events_are_no
     assert_found(events, [-6.0] * 3)
     assert [event.flags for event in events] == [()] * 3
     assert 30 < snapshot.instrument.sample_rate_hz < 80
+    assert any("the tracker starts afresh" in message.text for message in snapshot.messages)
+
+
+def test_a_computer_that_stalls_keeps_its_rate_and_flags_two_landings_in_one_stall(serve, run, clock):
+    bench = serve("sr830")
+    device = bench.emulator.device
+    for start_s in np.arange(1.0, 6.0, 0.4):
+        device.later(start_s, lambda: clock.sleep(0.15))
+    # Both of the first pair fall in a stall. The second pair is apart by less than a stall, between two.
+    for time_s in (4.64, 4.72, 5.22, 5.32):
+        bench.emulator.rig.land([-6.0], time_s)
+    events, snapshot = run(settings_for(bench).with_loop(law="off"), 6.5)
+    assert snapshot.instrument.sample_rate_hz == 100
+    assert_found(events, [-12.0, -6.0, -6.0])
+    assert "gap" in events[0].flags
+
+
+def test_landings_too_frequent_for_the_readings_are_warned_of(serve, run):
+    bench = serve("sr830")
+    for time_s in 0.5 + 0.15 * np.arange(22):
+        bench.emulator.rig.land([-2.0], time_s)
+    _, snapshot = run(settings_for(bench), 4.2)
+    assert any("two landings counted as one" in message.text for message in snapshot.messages)
 
 
 @pytest.mark.parametrize("q", [1e3, 4e4])
@@ -156,8 +194,9 @@ def test_the_stream_with_the_loop_closed_finds_the_landings_and_nothing_else(ser
         bench.emulator.rig.land([shift_hz], 0.6 * number)
     events, snapshot = run(settings_for(bench, stream=True, stream_port=0), 2.4)
     assert_found(events, shifts_hz)
-    assert (snapshot.lost_samples, snapshot.samples > 2.4 * 100e3) == (0, True)
-    assert bench.emulator.oscillator.frequency_hz == pytest.approx(420e3 - 20, abs=1)
+    assert snapshot.lost_samples == 0
+    assert snapshot.samples > 0.99 * 2.4 * 156_250  # few moves are made, since each costs samples
+    assert bench.emulator.oscillator.frequency_hz == pytest.approx(420e3 - 20, abs=0.1 * 420e3 / q)
 
 
 def test_a_run_whose_stream_is_blocked_goes_on_by_polling_and_says_so(serve, run):
