@@ -193,6 +193,9 @@ class GeneratorRig(LockIn):
             block, signal=signal, drive_hz=np.array([[self._frequency_hz(mode)] for mode in modes])
         )
 
+    def stream_time_s(self) -> float | None:
+        return self._lockin.stream_time_s()
+
     def stop(self) -> None:
         self._lockin.stop()
 

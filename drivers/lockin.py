@@ -97,7 +97,7 @@ class LockIn(Protocol):
     """The instruments of one rig, used from one thread. Modes count from 0. Failures raise `InstrumentError`.
 
     A setter refuses a value that is not finite or that the instrument cannot take, and returns the value
-    read back. It never rounds an amplitude up. A driver inherits from this class, for its last four methods.
+    read back. It never rounds an amplitude up. A driver inherits from this class, for its last five methods.
     """
 
     def connect(self) -> InstrumentState:
@@ -135,6 +135,10 @@ class LockIn(Protocol):
     def wire(self) -> None:
         """Set the instrument up as the wiring says. This is called only if the user has asked for it."""
         return
+
+    def stream_time_s(self) -> float | None:
+        """The present, on the time of the samples, if the driver can tell."""
+        return None
 
     def keep_up(self) -> None:
         """Take any reading that is due. It is called between the questions to another instrument."""

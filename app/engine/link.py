@@ -153,9 +153,10 @@ class Link:
     def set_frequency(self, mode: int, frequency_hz: float) -> float:
         self._require()
         channels = list(self._reported.channels)
-        # Even a move that fails may have got as far as one generator.
-        self._blanking.moved(mode, self._modes[mode], channels[mode])
-        actual_hz = self._guard.set_frequency(mode, frequency_hz, self.state)
+        try:
+            actual_hz = self._guard.set_frequency(mode, frequency_hz, self.state)
+        finally:  # Even a move that fails may have got as far as one generator.
+            self._blanking.moved(mode, self._modes[mode], channels[mode], self._present_s)
         channels[mode] = replace(channels[mode], frequency_hz=actual_hz)
         self._adopt(replace(self._reported, channels=tuple(channels)))
         if channels[mode].fault:
@@ -283,6 +284,9 @@ class Link:
             rewired = was.fault or not was.steerable
             if rewired and now.steerable and mode.calibration != "none" and mode.drive_hz is None:
                 self.set_frequency(index, mode.f0_hz)
+
+    def _present_s(self) -> float | None:
+        return self.timeline.on_run_time(self._lockin.stream_time_s())
 
     def _set_bias(self, mode: int, amplitude_v: float) -> None:
         self._guard.set_bias(mode, amplitude_v, self.state)

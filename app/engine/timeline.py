@@ -53,6 +53,10 @@ class Timeline:
         """The link was down, so the samples that should have come meanwhile are lost."""
         self._new_stream, self._stood_still, self._counts_as_lost = True, False, True
 
+    def on_run_time(self, stream_s: float | None) -> float | None:
+        """A time of the driver's, or None until its stream has been placed."""
+        return None if stream_s is None or self._new_stream else stream_s + self.offset_s
+
     def place(self, block: Block, sample_rate_hz: float) -> Block:
         """The block on the run's time, without any samples beyond the end of a timed run."""
         if not len(block):

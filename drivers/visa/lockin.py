@@ -209,6 +209,9 @@ class VisaLockIn(LockIn):
         self._spoilt = self._overloaded = False
         return block
 
+    def stream_time_s(self) -> float | None:
+        return self._reader.time_s if self._running else None
+
     def keep_up(self) -> None:
         if self._running:
             self._reader.keep_up()

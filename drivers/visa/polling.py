@@ -46,6 +46,11 @@ class Poller:
         return [f"The link gives {self.rate_hz:g} readings a second, not the {self._asked_hz:g} asked for."]
 
     @property
+    def time_s(self) -> float:
+        """The present, on the readings' time."""
+        return clock.now_s() - self._origin_s
+
+    @property
     def has_time_for_a_query(self) -> bool:
         return self._due_s - clock.now_s() > self._round_trip_s
 

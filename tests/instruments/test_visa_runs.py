@@ -147,7 +147,7 @@ def test_the_lock_in_is_read_while_generators_on_slow_lines_are_asked(serve, add
     assert np.diff([before.time_s[-1], *rig.read_block(0.05).time_s]).max() < 0.04
 
 
-def test_on_a_link_that_has_slowed_down_the_true_rate_is_shown_and_events_are_not_flagged(serve, run, clock):
+def test_on_a_link_that_has_slowed_down_the_true_rate_is_shown_and_no_gap_is_flagged(serve, run, clock):
     bench = serve("sr860")
 
     def slowing(message, reply):
@@ -159,7 +159,7 @@ def test_on_a_link_that_has_slowed_down_the_true_rate_is_shown_and_events_are_no
         bench.emulator.rig.land([-6.0], time_s)
     events, snapshot = run(settings_for(bench), 13)
     assert_found(events, [-6.0] * 3)
-    assert [event.flags for event in events] == [()] * 3
+    assert not any("gap" in event.flags for event in events)
     assert 30 < snapshot.instrument.sample_rate_hz < 80
     assert any("the tracker starts afresh" in message.text for message in snapshot.messages)
 

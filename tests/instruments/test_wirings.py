@@ -26,7 +26,7 @@ from tests.instruments.fake_labone import SERIAL
 
 LANDINGS = int(os.environ.get("NEMSCOPE_LANDINGS", 6))
 MOST_UNFOLLOWED = 20  # they take the resonance 0.8 linewidth from a drive that cannot follow
-SPACING_S = 0.6
+SPACING_S = 0.4
 BLIND_S = 0.18  # after a generator's move: a landing in that time is placed at its end
 BEAM_HZ, Q = (32768.0, 90326.0), 500.0
 BEAM_KG = 2e-17
