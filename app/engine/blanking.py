@@ -51,6 +51,9 @@ class Blanking:
         else:
             self._until_s[index] = done_s + wait_s
 
+    def lasts_beyond(self, time_s: float) -> bool:
+        return bool(self._pending) or any(until_s > time_s for until_s in self._until_s.values())
+
     def apply(self, block: Block) -> Block:
         """The block with NaN for each mode that is moving or still ringing. Its time must never go back."""
         for index, (blocks, wait_s) in list(self._pending.items()):

@@ -71,6 +71,11 @@ class Link:
         """Whether samples of the latest block were left out because a generator was moving."""
         return self._blanking.blanked
 
+    @property
+    def blind(self) -> bool:
+        """Whether the next samples will be left out because a generator has moved."""
+        return self._blanking.lasts_beyond(self.time_s)
+
     def least_move_hz(self, mode: int) -> float:
         return least_move_hz(self._modes[mode], self.state.channels[mode])
 

@@ -17,13 +17,18 @@ class Lookout:
     def __init__(self, look: Callable[[], None]) -> None:
         self._look = look
         self._due_at = self._allowed_at = -math.inf
+        self._has_waited = False
 
     def prompt(self) -> None:
         self._due_at = min(self._due_at, self._allowed_at)
 
-    def look_if_due(self) -> None:
+    def look_if_due(self, *, inconvenient: bool = False) -> None:
+        """At an `inconvenient` moment a look waits for the next call, but never twice running."""
         began = time.perf_counter()
         if began < self._due_at:
+            return
+        self._has_waited = inconvenient and not self._has_waited
+        if self._has_waited:
             return
         try:
             self._look()

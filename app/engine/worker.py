@@ -196,7 +196,8 @@ class Worker:
         elif not link.down:
             if session.panel.has_unverified_events:
                 self._lookout.prompt()
-            self._lookout.look_if_due()
+            # A move can unlock the reference, which spoils the next block. A look would make that block long.
+            self._lookout.look_if_due(inconvenient=link.blind)
         now = time.perf_counter()
         self._meters.time_step(now - arrived, now - began)
 
