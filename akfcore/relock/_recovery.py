@@ -217,10 +217,11 @@ class Recovery:
 
     def _meet_drive(self) -> Verdict:
         latest = self._recent.since(self._recent.end - 1)
+        blind = not np.isfinite(latest.signal).all()  # as for many response times after a generator's move
         if self._has_arrived(latest)[0]:
             self._onset = None
             self._collect("checking", self._recent.end - 1)
-        elif np.all(self._distances() > self._waiting_distances - _LEAST_PROGRESS_LINEWIDTHS):
+        elif np.all(self._distances() > self._waiting_distances - _LEAST_PROGRESS_LINEWIDTHS) and not blind:
             return Verdict(self._resume())
         else:
             self._await_drive()
@@ -235,6 +236,11 @@ class Recovery:
             if self._read_from + self._window > self._recent.end:
                 self._collect("checking", self._read_from)
                 return Verdict()
+        # The frames must have had time to see the new drive, or what they say is about the old one.
+        seen = self._read_from + LATENCY_FRAMES * self._watch.length
+        if self._far and self._recent.end < seen:
+            self._due = seen
+            return Verdict()
         self._tried = self._recent.end
         return Verdict(self._act_on(self._reader.read(self._read_from)))
 

@@ -15,6 +15,7 @@ from app.quantity import format_quantity
 from app.settings import DrivenMode, Settings
 
 _FARTHEST_LINEWIDTHS = 3
+_NEAR_ENOUGH_LINEWIDTHS = 0.5  # to read a resonance that has been found again, with 70% of the signal
 _BLOCK_S = 0.01, 0.05
 _WARNINGS = {
     "no lock": "has no lock: its signal does not fit the calibrated resonance, so its drive is held "
@@ -109,7 +110,11 @@ class Steering:
         return tuple(states)
 
     def warnings(self, settings: Settings) -> list[str]:
-        warnings = [f"Mode {d.index + 1} {_WARNINGS[d.state]}" for d in self._drives if d.state in _WARNINGS]
+        warnings = [
+            f"Mode {drive.index + 1} {_WARNINGS[drive.state]}"
+            for drive in self._drives
+            if drive.state in _WARNINGS and not 0 <= self._link.time_s - drive.lost_since_s < self._patience_s
+        ]
         if settings.loop.law != "off" and settings.loop.bandwidth_hz:
             interval_s = max(block_s(settings), 1 / self._link.state.sample_rate_hz)
             fastest_hz = min(fastest_bandwidth_hz(mode, interval_s) for mode in settings.modes)
@@ -146,6 +151,8 @@ class _Drive:
 
     def hold(self) -> None:
         """While the pipeline judges whether the resonance has left."""
+        if self.state == "no lock":
+            self.state = "relocking"
         self.lost_since_s = math.inf
 
     def steer(
@@ -193,7 +200,10 @@ class _Drive:
         if law.law == "off":
             return
         if target_hz is not None:
-            self._move_towards(drive_for(target_hz, mode, law), block, mode, law)
+            wanted_hz = drive_for(target_hz, mode, law)
+            near_enough = abs(wanted_hz - self._left_at_hz) < _NEAR_ENOUGH_LINEWIDTHS * mode.linewidth_hz
+            if not (near_enough and self._link.state.channels[self.index].moves_cost_samples):
+                self._move_towards(wanted_hz, block, mode, law)
         elif recovery.is_lost and (not near or recovery.near.all()):
             # A mode that has a signal waits for the others, unless all have one and its own fits nothing.
             self._go_on_searching(block, mode, law, others_hz, promising=near)

@@ -199,6 +199,19 @@ def test_the_stream_with_the_loop_closed_finds_the_landings_and_nothing_else(ser
     assert bench.emulator.oscillator.frequency_hz == pytest.approx(420e3 - 20, abs=0.1 * 420e3 / q)
 
 
+def test_after_a_far_landing_a_generator_moves_once_although_each_move_blinds_for_over_a_second(
+    serve, add_generators, run
+):
+    bench = serve("sr860", device(f0_hz=300e3, q=1e5, tc_s=100e-6, s_th_per_hz=1e-18))
+    (source,) = add_generators(bench, "33500")
+    bench.emulator.rig.land([-150.0], 1.0)
+    events, snapshot = run(settings_for(bench, [source], stream=True, stream_port=0), 2.6)
+    assert_found(events, [-150.0])
+    assert not events[0].flags
+    assert sum(bool(re.search(r"FREQ \d", message)) for message in source.bench.heard) == 1
+    assert not any("no lock" in message.text for message in snapshot.messages)
+
+
 def test_a_run_whose_stream_is_blocked_goes_on_by_polling_and_says_so(serve, run):
     bench = serve("sr860")
     bench.emulator.streamer.send = lambda packets: None
