@@ -139,6 +139,6 @@ def test_changes_are_logged_as_their_controls_show_them():
         "Mode 1, Time constant: 20 µs → 30 µs",
         "Mode 1, S_th: 1e-17 /Hz → 1.23457e-17 /Hz",
         "Slow loop, Loop: off → PI on the phase",
-        "Device, Geometry: none → clamped beam",
-        "Device, Device mass: from the size → 501.235 fg",
+        "Device, Geometry: no masses → clamped beam",
+        "Device, Device mass: from dimensions → 501.235 fg",
     ]
