@@ -1,8 +1,11 @@
 """What a recording's journal says: settings, notes, lost samples, live events, curves and the user's work."""
 
+import json
+import zlib
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
+from datetime import datetime
 from functools import cache
 from typing import Annotated, Any
 
@@ -12,6 +15,7 @@ from pydantic import PlainSerializer, PlainValidator, TypeAdapter
 
 from akfcore.results import Event
 from app.pipeline import Setup
+from app.recording.layout import Checksum
 from app.settings import Settings
 
 # An array that is stored as a list.
@@ -55,6 +59,7 @@ class Journal:
     """`setups` come each with the number of the first sample to which it applies.
 
     `lost` counts the samples missing before a sample. `next_id` is None unless the recording began mid-run.
+    `checksums` go by each chunk's first sample. `samples` is None unless the recording was ended in order.
     """
 
     setups: list[tuple[int, Setup]] = field(default_factory=list)
@@ -64,6 +69,8 @@ class Journal:
     next_id: int | None = None
     curves: list[Curve] = field(default_factory=list)
     work: dict[str, Any] = field(default_factory=dict)
+    checksums: dict[int, Checksum] = field(default_factory=dict)
+    samples: int | None = None
 
     def add(self, entry: Mapping[str, Any]) -> None:
         """A faulty entry raises one of `ENTRY_ERRORS`."""
@@ -73,6 +80,8 @@ class Journal:
                 values = {one.name: entry[one.name] for one in fields(Setup) if one.name in entry}
                 values["settings"] = Settings(**entry["settings"])
                 self.setups.append((sample, Setup(**values)))
+            case "spare-setup" if all(at < entry["setup"]["sample"] for at, _ in self.setups):
+                self.add(entry["setup"])
             case "lost":
                 self.lost[sample] += int(entry["count"])
             case "message":
@@ -89,9 +98,34 @@ class Journal:
                 self.curves.append(Curve(entry["curve"], float(entry["time_s"]), columns, entry["info"]))
             case "work":
                 self.work = dict(entry["work"])
+            case "checksum":
+                self.checksums[sample] = Checksum(int(entry["rows"]), int(entry["crc32"]))
+            case "end":
+                self.samples = sample
 
 
 ENTRY_ERRORS = (LookupError, ValueError, TypeError, AttributeError)
+_CHECK_KEY = b', "check": '
+
+
+def new_entry(kind: str, sample: int, **values: Any) -> dict[str, Any]:
+    clock = datetime.now().astimezone().isoformat(timespec="milliseconds")
+    return {"sample": sample, "clock": clock, "kind": kind, **values}
+
+
+def to_line(number: int, entry: Mapping[str, Any]) -> bytes:
+    """The last key is a checksum of all that comes before it, since a wrong digit is still valid JSON."""
+    text = json.dumps({"entry": number, **entry}, default=lambda array: array.tolist())
+    start = text.removesuffix("}").encode("ascii")
+    return b"%b%b%d}\n" % (start, _CHECK_KEY, zlib.crc32(start))
+
+
+def from_line(line: bytes) -> dict[str, Any]:
+    """A damaged line raises one of `ENTRY_ERRORS`. The lines of older recordings have no checksum."""
+    entry = json.loads(line)
+    if "check" in entry and entry["check"] != zlib.crc32(line.rpartition(_CHECK_KEY)[0]):
+        raise ValueError("an entry of its journal does not match its checksum")
+    return entry
 
 
 @cache

@@ -1,6 +1,7 @@
 """The format of a recording, which every later release must still read."""
 
 import zlib
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +21,17 @@ DEFLATE_LEVEL = 4
 SPARE_TABLE = bytes([0, *(code ^ 0x80 for code in range(1, 256))])
 
 Rows = NDArray[np.void]
+
+
+class Checksum(NamedTuple):
+    """Of a chunk that is not compressed, and so has none of its own. The journal keeps it."""
+
+    rows: int
+    crc32: int
+
+    @classmethod
+    def of(cls, rows: Rows) -> Self:
+        return cls(len(rows), zlib.crc32(rows.tobytes()))
 
 
 def sample_type(modes: int) -> np.dtype[np.void]:

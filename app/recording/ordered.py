@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from app.recording.layout import DEFLATE_LEVEL, PAGE_BYTES, Rows, pack
+from app.recording.layout import DEFLATE_LEVEL, PAGE_BYTES, Checksum, Rows, pack
 from app.targets import drafting
 
 _SKIP_BOTH_FILTERS = 0b11
@@ -76,9 +76,11 @@ class _Table:
         self._chunk_rows = chunk_rows
         self._begun = np.empty(0, row_type)  # the rows of a chunk that is not yet full
 
-    def append(self, new: Rows, last: bool) -> None:
+    def append(self, new: Rows, last: bool) -> dict[int, Checksum]:
+        """Returns the checksum of each plain chunk that is now finished, by its first row."""
         first, rows = len(self._dataset) - len(self._begun), np.concatenate([self._begun, new])
         self._dataset.resize((first + len(rows),))
+        checksums = {}
         for start in range(0, len(rows), self._chunk_rows):
             part = rows[start : start + self._chunk_rows]
             chunk = np.zeros(self._chunk_rows, rows.dtype)
@@ -87,9 +89,12 @@ class _Table:
             will_grow = len(part) < self._chunk_rows and not last
             if was_begun or will_grow:
                 self._dataset.id.write_direct_chunk((first + start,), chunk.tobytes(), _SKIP_BOTH_FILTERS)
+                if not will_grow:
+                    checksums[first + start] = Checksum.of(part)
             else:
                 self._dataset.id.write_direct_chunk((first + start,), pack(chunk, first + start))
         self._begun = rows[len(rows) - len(rows) % self._chunk_rows :]
+        return checksums
 
 
 class OrderedFile:
@@ -138,22 +143,25 @@ class OrderedFile:
     def size_bytes(self) -> int:
         return self._committed
 
-    def append(self, texts: Sequence[bytes], rows: Rows, *, last: bool = False) -> None:
-        """The texts show before the rows do. Only whole chunks, and the `last` rows, are compressed."""
+    def append(self, texts: Sequence[bytes], rows: Rows, *, last: bool = False) -> dict[int, Checksum]:
+        """The texts show before the rows do. Only whole chunks, and the `last` rows, are compressed.
+
+        Returns the checksums of the other chunks, as each is finished.
+        """
         for dataset, text in zip(self._texts, texts, strict=True):
             if text:
                 dataset.resize((len(dataset) + len(text),))
                 dataset[-len(text) :] = np.frombuffer(text, "u1")
-        if len(rows):
-            self._table.append(rows, last)
+        checksums = self._table.append(rows, last) if len(rows) or last else {}
         self._file.flush()
         if self._committed:
             self._commit()
-            return
+            return checksums
         with drafting(self._path, overwrite=self._overwrite) as draft, io.FileIO(draft, "r+") as disk:
             self._staging.disk = disk
             self._commit()
         self._staging.disk = io.FileIO(self._path, "r+")
+        return checksums
 
     def sync(self) -> None:
         """Wait until all that was appended is on the disk itself, where it survives a power cut."""

@@ -1,6 +1,6 @@
 """Reading a recording, and replaying it through the tracking code of a live run."""
 
-import json
+import math
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -16,7 +16,8 @@ from akfcore.errors import InputError
 from akfcore.results import Update
 from app.live_events import LiveEvents
 from app.pipeline import Pipeline, Setup
-from app.recording.journal import ENTRY_ERRORS, Journal, Note
+from app.recording.chunks import Chunks
+from app.recording.journal import ENTRY_ERRORS, Journal, Note, from_line
 from app.recording.layout import FORMAT, FORMAT_VERSION, JOURNAL, PAGE_BYTES, SAMPLES, sample_type, to_block
 from app.recording.salvage import Piece, RowFinder, find_journal, missing_bytes
 from app.settings import Settings
@@ -114,14 +115,20 @@ class Recording:
         self.instrument = str(attributes.get("instrument", ""))
         self._journal = journal = Journal()
         with _open(self.path) as file:
-            for line in file[JOURNAL][:].tobytes().splitlines():
-                journal.add(json.loads(line))
-            table = file[SAMPLES]
+            text, table = file[JOURNAL], file[SAMPLES]
+            if text.compression is None and text.nbytes > self.path.stat().st_size:
+                raise _DamageError("its journal is longer than the file")
+            for line in text[:].tobytes().splitlines():
+                journal.add(from_line(line))
             self.samples = len(table)
-            self.span_s = float(table[0]["time_s"]), float(table[self.samples - 1]["time_s"])
             row_types = {sample_type(len(setup.settings.modes)) for _, setup in journal.setups}
-            if row_types != {table.dtype} or journal.setups[0][0] != 0 or self.span_s[0] > self.span_s[1]:
+            if not self.samples or row_types != {table.dtype} or journal.setups[0][0] != 0:
                 raise _DamageError("its settings do not describe its samples")
+            chunks = Chunks(table, journal.checksums)
+            first_s, last_s = (chunks.read(at, at + 1)["time_s"].item() for at in (0, self.samples - 1))
+            self.span_s = first_s, last_s
+            if journal.samples not in (None, self.samples) or not first_s <= last_s:
+                raise _DamageError("it has another number of samples than were recorded")
 
     def _salvage(self, cause: _DamageError) -> None:
         """Take the journal and the extent of the samples from the pages themselves."""
@@ -147,7 +154,8 @@ class Recording:
         if len(holes) > _MOST_HOLES_NAMED:
             holes[_MOST_HOLES_NAMED:] = [f"{len(holes) - _MOST_HOLES_NAMED} more stretches"]
         cut_bytes = missing_bytes(self.path)
-        if cut_bytes or finder.unread_bytes:
+        recorded = self._journal.samples
+        if self.samples < recorded if recorded else cut_bytes or finder.unread_bytes:
             holes.append(f"any samples after {times_s[-1]:.6g} s")
         if not whole:
             holes.append("part of the journal, so that notes and changes of settings may be lost")
@@ -169,10 +177,11 @@ class Recording:
         if not self.damage:
             try:
                 with _open(self.path) as file:
-                    table = file[SAMPLES]
-                    for first in range(0, self.samples, _BLOCK_SAMPLES):
-                        rows = table[first : min(first + _BLOCK_SAMPLES, self.samples)]
-                        # Plain rows have no checksum, but damage of any size breaks the order of their times.
+                    chunks = Chunks(file[SAMPLES], self._journal.checksums)
+                    step = math.ceil(_BLOCK_SAMPLES / chunks.rows) * chunks.rows
+                    for first in range(0, self.samples, step):
+                        rows = chunks.read(first, min(first + step, self.samples))
+                        # Where plain rows have no checksum, most damage breaks the order of their times.
                         if not np.all(rows["time_s"] > np.r_[last_s, rows["time_s"][:-1]]):
                             raise _DamageError("its times are out of order")
                         yield Piece(first, rows)

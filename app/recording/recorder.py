@@ -1,12 +1,10 @@
 """Writing a recording, on a thread of its own so that a slow disk does not stall the loop."""
 
-import json
 import time
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import asdict
-from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +15,7 @@ from akfcore.block import Block
 from akfcore.errors import InputError
 from akfcore.results import Event
 from app.pipeline import Setup
+from app.recording.journal import new_entry
 from app.recording.layout import sample_type, to_rows
 from app.recording.writer import Writer
 from app.targets import check_target
@@ -47,7 +46,7 @@ class Recorder:
         self._failure: RecordingError | None = None
         self._blocks: list[Block] = []
         self._entries: list[dict[str, Any]] = []
-        self._samples = self._handed_over = self._entered = 0
+        self._samples = self._handed_over = 0
         self._due_at = 0.0
         self.configure(setup)
 
@@ -119,11 +118,7 @@ class Recorder:
         self._thread.shutdown(wait=False)
 
     def _enter(self, kind: str, **values: Any) -> None:
-        clock = datetime.now().astimezone().isoformat(timespec="milliseconds")
-        self._entries.append(
-            {"entry": self._entered, "sample": self._samples, "clock": clock, "kind": kind, **values}
-        )
-        self._entered += 1
+        self._entries.append(new_entry(kind, self._samples, **values))
 
     def _hand_over(self, last: bool) -> Future[None]:
         self._job = self._thread.submit(self._write, self._blocks, self._entries, last)
@@ -136,8 +131,7 @@ class Recorder:
         try:
             if self._samples and not self._failure:
                 rows = to_rows(Block.join(blocks)) if blocks else self._no_rows
-                lines = [json.dumps(entry, default=lambda array: array.tolist()) + "\n" for entry in entries]
-                self._writer.write(rows, "".join(lines).encode("ascii"), self._sample_rate_hz, last=last)
+                self._writer.write(rows, entries, self._sample_rate_hz, last=last)
             if last:
                 self._writer.close()
         except Exception as error:

@@ -5,7 +5,6 @@ knows each by its content: a journal's is text, a compressed chunk has a checksu
 version 1, and slow streams in version 2) have rising times and possible values.
 """
 
-import json
 import math
 import re
 import zlib
@@ -18,8 +17,8 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from app.recording.journal import ENTRY_ERRORS, Journal
-from app.recording.layout import NUMBER_BYTES, PAGE_BYTES, SPARE_TABLE, Rows, unshuffle
+from app.recording.journal import ENTRY_ERRORS, Journal, from_line
+from app.recording.layout import NUMBER_BYTES, PAGE_BYTES, SPARE_TABLE, Checksum, Rows, unshuffle
 
 _INDEX_NODE = b"TREE"
 _COMPRESSED = b"\x78"  # how a stream of zlib begins
@@ -76,7 +75,7 @@ def _entries(text: bytearray) -> dict[int, Any]:
     entries = {}
     for number, line in enumerate(text.splitlines()):
         with suppress(*ENTRY_ERRORS):
-            entry = json.loads(line)
+            entry = from_line(bytes(line))
             entries[int(entry.get("entry", number))] = entry
     return entries
 
@@ -91,8 +90,10 @@ class RowFinder:
     def __init__(self, path: Path, journal: Journal, row_type: np.dtype[np.void]) -> None:
         self.unread_bytes = 0
         self._path, self._journal, self._row_type = path, journal, row_type
-        self._next = 0
+        self._next = self._end = 0
         self._last_s = -np.inf
+        self._first_by_checksum = {checksum: first for first, checksum in journal.checksums.items()}
+        self._checked_lengths = {checksum.rows for checksum in journal.checksums.values()}
 
     def pieces(self) -> Iterator[Piece]:
         offset, past_headers = 0, False
@@ -102,18 +103,23 @@ class RowFinder:
                     past_headers |= not page.startswith(_INDEX_NODE)
                     offset += PAGE_BYTES
                     continue
-                piece = self._compressed(file, offset, page) or self._plain(file, offset, page)
+                piece = self._compressed(file, offset, page) or self._checked(file, offset)
+                if piece is None and (spoilt_bytes := self._spoilt_bytes(file, offset)):
+                    self.unread_bytes += spoilt_bytes
+                    offset += spoilt_bytes
+                    continue
+                piece = piece or self._plain(file, offset, page)
                 if piece is None:
                     self.unread_bytes += PAGE_BYTES * past_headers
                     offset += PAGE_BYTES
                 while piece:
                     yield piece
                     self._next, self._last_s = piece.first + len(piece.rows), piece.rows["time_s"][-1]
-                    self.unread_bytes, past_headers = 0, True
+                    self.unread_bytes, self._end, past_headers = 0, piece.end, True
                     # A row ends in its overload flags, which look sound also in a page of zeros.
                     sound_end = piece.end - self._row_type["overload"].itemsize
                     offset = math.ceil(sound_end / PAGE_BYTES) * PAGE_BYTES
-                    piece = self._plain_from(file, piece.end)
+                    piece = self._plain_from(file, piece.end) if piece.end != offset else None
 
     def _compressed(self, file: BinaryIO, offset: int, page: bytes) -> Piece | None:
         if not page.startswith(_COMPRESSED):
@@ -128,11 +134,33 @@ class RowFinder:
         if not inflater.eof or not shuffled or len(shuffled) % self._row_type.itemsize:
             return None
         end = file.tell() - len(inflater.unused_data)
-        first = int.from_bytes(_read(file, end, NUMBER_BYTES), "little")
         rows = unshuffle(shuffled, self._row_type)
+        # The checksum does not cover the chunk's number, so that is believed only after a hole.
+        follows_hole = self.unread_bytes or self._next % len(rows)
+        first = int.from_bytes(_read(file, end, NUMBER_BYTES), "little") if follows_hole else self._next
         # The last chunk is filled with zeros.
         rows = rows[: _leading(np.diff(rows["time_s"], prepend=self._last_s) > 0)]
         return Piece(max(first, self._next), rows, end + NUMBER_BYTES) if len(rows) else None
+
+    def _checked(self, file: BinaryIO, offset: int) -> Piece | None:
+        """A plain chunk that the journal knows by its checksum."""
+        for count in self._checked_lengths:
+            rows = self._rows_at(file, offset, count)
+            first = self._first_by_checksum.get(Checksum.of(rows))
+            if first is not None and rows["time_s"][0] > self._last_s:
+                return Piece(first, rows, offset + rows.nbytes)
+        return None
+
+    def _spoilt_bytes(self, file: BinaryIO, offset: int) -> int:
+        """The pages of a plain chunk whose rows all look sound, so that its checksum may fail for any."""
+        due = self._journal.checksums.get(self._next)
+        rows = self._rows_at(file, offset, due.rows if due else 0)
+        is_spoilt = due and len(rows) == due.rows and self._possible(rows).all()
+        return math.ceil(rows.nbytes / PAGE_BYTES) * PAGE_BYTES if is_spoilt else 0
+
+    def _rows_at(self, file: BinaryIO, offset: int, count: int) -> Rows:
+        data = _read(file, offset, count * self._row_type.itemsize)
+        return np.frombuffer(data, self._row_type, len(data) // self._row_type.itemsize)
 
     def _plain(self, file: BinaryIO, offset: int, page: bytes) -> Piece | None:
         """After damage within a chunk, the next row may begin at any byte."""
@@ -149,12 +177,15 @@ class RowFinder:
         return None
 
     def _plain_from(self, file: BinaryIO, start: int) -> Piece | None:
-        data = _read(file, start, _READ_BYTES)
-        rows = np.frombuffer(data, self._row_type, len(data) // self._row_type.itemsize)
-        rows = rows[: _leading(self._possible(rows))]
+        rows = self._rows_at(file, start, _READ_BYTES // self._row_type.itemsize)
+        count = _leading(self._possible(rows))
+        # If the next row is wrong only in coming too early, this one may be too late, and would bar the rest.
+        if 0 < count < len(rows) and self._possible(rows[count:][:1])[0]:
+            count -= 1
+        rows = rows[:count]
         if not len(rows):
             return None
-        return Piece(self._next + self._count_missing(rows), rows, start + rows.nbytes)
+        return Piece(self._next + self._count_missing(rows, start), rows, start + rows.nbytes)
 
     def _possible(self, rows: Rows) -> NDArray[np.bool_]:
         """The drive and the overload come last in a row, so they also show one that damage has cut."""
@@ -163,9 +194,13 @@ class RowFinder:
             driven = (rows["drive_hz"] > _POSSIBLE_DRIVE_HZ[0]) & (rows["drive_hz"] < _POSSIBLE_DRIVE_HZ[1])
         return rising & (driven & (rows["overload"] <= 1)).all(axis=-1)
 
-    def _count_missing(self, rows: Rows) -> int:
+    def _count_missing(self, rows: Rows, start: int) -> int:
         """Plain rows bear no number. Those in a hole are counted by its time, unless it had a gap too."""
-        if not self.unread_bytes:
+        # A hole within a page leaves no page unread, but the rows go on in step with those before it.
+        skipped = start - self._end
+        in_step = skipped <= PAGE_BYTES + rows.itemsize and skipped % rows.itemsize == 0
+        hole_bytes = self.unread_bytes or (skipped if in_step else 0)
+        if not hole_bytes:
             return 0
         journal = self._journal
         before_s = self._last_s
@@ -174,7 +209,7 @@ class RowFinder:
         setups = [setup for at, setup in journal.setups if at <= self._next] or [journal.setups[0][1]]
         by_time = (rows["time_s"][0] - before_s) * setups[-1].sample_rate_hz - 1
         # The rows that are cut at either end of the hole are gone too.
-        by_bytes = self.unread_bytes // rows.itemsize + 2
+        by_bytes = hole_bytes // rows.itemsize + 2
         return max(round(by_time), 0) if by_time < _MOST_COMPRESSION * by_bytes else by_bytes
 
 

@@ -129,3 +129,66 @@ def test_a_hole_is_a_gap_whose_times_are_named_and_the_events_round_it_are_found
     recording = Recording(path)
     assert sum(block.lost for block in recording.blocks()) == 5000
     assert "5,000 samples between 0.3 s and 0.40002 s" in recording.damage[0]
+
+
+def used_bytes(path):
+    """Where the bytes are not zero: in the samples, in the journal, and in headers and indexes."""
+    content = np.frombuffer(path.read_bytes(), "u1")
+    owners = np.full(len(content), "", "U7")
+    with h5py.File(path) as file:
+        for name, dataset in file.items():
+            for chunk in map(dataset.id.get_chunk_info, range(dataset.id.get_num_chunks())):
+                owners[chunk.byte_offset : chunk.byte_offset + chunk.size] = name
+    return [np.flatnonzero((owners == name) & (content > 0)) for name in ("samples", "journal", "")]
+
+
+@pytest.mark.parametrize("whole", ["compressed", "slow"], indirect=True)
+def test_one_wrong_bit_never_changes_a_sample_or_a_setting(whole, tmp_path):
+    original, rng = Recording(whole), np.random.default_rng(0)
+    truth = rows_of(original)[1]
+    for at in np.concatenate([rng.choice(places, 20) for places in used_bytes(whole)]):
+        content = bytearray(whole.read_bytes())
+        content[at] ^= 1 << rng.integers(8)
+        (tmp_path / "run.h5").write_bytes(content)
+        recording = Recording(tmp_path / "run.h5")
+        numbers, rows = rows_of(recording)
+        assert rows.tobytes() == truth[numbers].tobytes()
+        assert (recording.setups, recording.notes) == (original.setups, original.notes)
+        assert len(rows) == len(truth) or (len(rows) >= len(truth) - 256 and "Missing" in recording.damage[0])
+
+
+@pytest.mark.parametrize("whole", ["compressed", "slow"], indirect=True)
+def test_a_header_that_counts_too_few_samples_loses_none(whole, tmp_path):
+    count = Recording(whole).samples
+    content = whole.read_bytes().replace(count.to_bytes(8, "little"), (count - 16).to_bytes(8, "little"), 1)
+    (tmp_path / "run.h5").write_bytes(content)
+    recording = Recording(tmp_path / "run.h5")
+    assert (recording.samples, "No sample is missing" in recording.damage[0]) == (count, True)
+
+
+def test_a_hole_through_both_journals_leaves_the_repeated_settings(tmp_path):
+    recorder = Recorder(path := tmp_path / "run.h5", Setup(beam(), 50e3), "test", realtime=False)
+    rig = SimulatedRig(beam().simulator)
+    for _ in range(6):
+        recorder.message(0, "note", "A long note. " * 200)
+        recorder.append(rig.advance(15_000))
+        recorder.poll()
+    recorder.finish().result()
+    with h5py.File(path) as file:
+        firsts = [file[name].id.get_chunk_info(0).byte_offset for name in ("journal", "spare_journal")]
+    with path.open("r+b") as file:
+        for at in firsts:
+            file.seek(at)
+            file.write(bytes(PAGE_BYTES))
+    recording = Recording(path)
+    assert (recording.settings, recording.samples) == (beam(), 90_000)
+    assert "part of the journal" in recording.damage[0]
+
+
+def test_a_recording_that_another_tool_has_repacked_is_whole(whole, tmp_path):
+    with h5py.File(whole) as old, h5py.File(tmp_path / "run.h5", "w") as new:
+        new.attrs.update(old.attrs)
+        for name, dataset in old.items():
+            new.create_dataset(name, data=dataset[:], compression="lzf")
+    recording = Recording(tmp_path / "run.h5")
+    assert (rows_of(recording)[1].tobytes(), recording.damage) == (rows_of(Recording(whole))[1].tobytes(), [])

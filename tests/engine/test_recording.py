@@ -216,7 +216,7 @@ def test_at_any_rate_rows_show_within_a_second_and_reach_the_disk_within_three(
     disk = writer.Writer(path, "test", overwrite=False)
     for start in range(0, len(rows), step):
         clock.now += 0.2
-        disk.write(rows[start : start + step], b"{}\n", rate_hz, last=False)
+        disk.write(rows[start : start + step], [], rate_hz, last=False)
         if clock.now > 0.9:
             with h5py.File(path, locking=False) as file:
                 shown = file["samples"][:]
