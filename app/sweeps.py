@@ -142,7 +142,10 @@ def summarise(fit: SweepFit) -> dict[str, str]:
         rows["Its slope"] = format_quantity(fit.background_slope_v_per_hz, "V", 2) + "/Hz"
     if fit.delay_s:
         rows["Delay"] = format_quantity(fit.delay_s, "s", 2)
-    return rows | {"Residual": f"{100 * fit.residual_v / fit.amplitude_v:.2g}% of the peak"}
+    rows["Residual"] = f"{100 * fit.residual_v / fit.amplitude_v:.2g}% of the peak"
+    if math.isfinite(fit.drift_limit_hz):
+        rows["Q assumes"] = f"drift under {format_quantity(fit.drift_limit_hz, 'Hz', 2)}"
+    return rows
 
 
 RESONANCE_HEADINGS = ("Frequency", "Height", "Q")

@@ -39,6 +39,9 @@ def fit_sweep(
         fit = _fit_passes_apart(readings, fit) or fit
     if fit.found and not readings.has_phase:
         notes.append(_NO_PHASE)
+    if len(readings.passes()) == 1:
+        # The detuning then changes by the span less the drift, and the line seems wider in proportion.
+        fit = replace(fit, drift_limit_hz=float(np.ptp(readings.frequency_hz)) * fit.q_sigma / fit.q)
     return replace(
         fit,
         has_phase=readings.has_phase,

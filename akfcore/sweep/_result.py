@@ -53,6 +53,9 @@ class SweepFit:
     Without `has_phase` the sweep was of the amplitude alone, and the phase and background are NaN.
     `resonances` lists all that the sweep holds, by frequency, whether or not one could be fitted.
     `is_clean` says that the sweep is of one unsaturated resonance that the model describes.
+
+    In one pass, a steady drift gives exactly the line of another Q. `drift_limit_hz` is the drift over the
+    whole sweep that would move Q by its sigma. It is NaN if there are more passes, since those show a drift.
     """
 
     f0_hz: float = math.nan
@@ -77,6 +80,7 @@ class SweepFit:
     has_phase: bool = True
     is_clean: bool = False
     resonances: tuple[Resonance, ...] = ()
+    drift_limit_hz: float = field(default=math.nan, kw_only=True)
     _shape: tuple[Frame, Curve] | None = field(default=None, repr=False)
 
     @property

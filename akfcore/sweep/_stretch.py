@@ -62,11 +62,13 @@ def fit_stretch(readings: Readings) -> tuple[SweepFit, Real]:
         frame, plain = _first_fit(readings[~glitches])
         rough = best_of([plain, with_pull(plain)])
         points = weighted(plain.points, rough)
-    diagnosis = _diagnose(points, plain, rough)
+    plain, faultless = _without_faults(points, plain, rough)
+    diagnosis = diagnose(plain, faultless)
     # A fault passes for noise near the peak, so the noise is judged again without it.
     again = weighted(points, diagnosis.best)
     if not 1 / 3 < (1 + again.thermal_ratio) / (1 + points.thermal_ratio) < 3:
-        diagnosis = _diagnose(again, plain, rough)
+        # From the best fit so far, since a large pull is found from some starts only.
+        diagnosis = diagnose(*_without_faults(again, plain, best_of(faultless)))
     return _conclude(frame, diagnosis), strays_hz
 
 
@@ -109,15 +111,15 @@ def _is_resolved(solution: Solution) -> bool:
     return solution.points.count_within(solution.curve.centre, solution.curve.width) >= POINTS_TO_RESOLVE
 
 
-def _diagnose(points: Points, plain: Solution, rough: Solution) -> Diagnosis:
-    """Weigh every account of these points. The other two arguments are fits to start from."""
+def _without_faults(points: Points, plain: Solution, rough: Solution) -> tuple[Solution, list[Solution]]:
+    """The plain fit of these points, and every fit with no fault. The other arguments are starts."""
     plain = refine(points, plain.curve, plain.free, plain.price)
     faultless = with_each_background(plain)
     if "stiffening" in rough.free:
         faultless += with_each_background(refine(points, rough.curve, rough.free, rough.price))
     else:
         faultless.append(with_pull(best_of(faultless)))
-    return diagnose(plain, faultless)
+    return plain, faultless
 
 
 def _conclude(frame: Frame, diagnosis: Diagnosis) -> SweepFit:

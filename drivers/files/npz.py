@@ -3,7 +3,7 @@
 import math
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -41,7 +41,7 @@ class Archive(Source):
             arrays = {member: _Array(archive, member) for member in members[:MAX_COLUMNS]}
             starts = {member: array.read_start() for member, array in arrays.items()}
         headings = [_heading(member, arrays.get(member)) for member in members]
-        self._columns = [(member, np.real) for member in members]
+        self._columns: list[tuple[str, Callable[[Any], Values]]] = [(member, np.real) for member in members]
         complexes = [member for member, array in arrays.items() if array.dtype.kind == "c" and array.size > 1]
         if len(complexes) == 1 and not {"x", "y"} & set(headings):
             headings += ["x", "y"]

@@ -136,8 +136,8 @@ class Table(Source):
         start = index + 1
         while start < first and not any(map(_is_value, split(head[start], dialect.delimiter))):
             start += 1
-        above = [line for line in head[max(index - 1, 0) : index] if _holds_units(line, dialect.delimiter)]
-        for line in (*head[index + 1 : start], *above):
+        units = [line for line in head[max(index - 1, 0) : index] if _holds_units(line, dialect.delimiter)]
+        for line in (*head[index + 1 : start], *units):
             names = _with_units(names, _split_headings(line, dialect.delimiter))
         return names, start
 

@@ -6,6 +6,7 @@ import pytest
 from akfcore.errors import InputError
 from akfcore.mode import Mode
 from akfcore.sweep import fit_sweep
+from app.sweeps import summarise
 from tests.characterise.resonators import (
     DETUNING,
     F0_HZ,
@@ -166,6 +167,27 @@ def test_resonance_that_moves_by_linewidths_between_the_passes_is_not_taken_for_
     fit = fit_sweep(F0_HZ + HALF_WIDTH_HZ * THERE_AND_BACK, signal + noise(signal.size, 0.003))
     assert (fit.q, len(fit.resonances)) == (pytest.approx(Q, rel=0.02), 1)
     assert "passes disagree" in fit.warnings[0]
+
+
+def test_one_pass_says_what_drift_its_q_can_bear_and_two_need_not():
+    still = fit_sweep(FREQUENCY_HZ, LINE + noise(LINE.size, 0.003))
+    _, signal = moved(DETUNING, np.linspace(5 * still.drift_limit_hz / HALF_WIDTH_HZ, 0, LINE.size))
+    drifted = fit_sweep(FREQUENCY_HZ, signal + noise(LINE.size, 0.003))
+    assert (drifted.q - still.q) / still.q_sigma == pytest.approx(5, abs=0.5)
+    assert summarise(still)["Q assumes"].startswith("drift under")
+    detuning, signal = moved(THERE_AND_BACK, 0)
+    both = fit_sweep(F0_HZ + HALF_WIDTH_HZ * detuning, signal + noise(signal.size, 0.003))
+    assert "Q assumes" not in summarise(both)
+
+
+@pytest.mark.parametrize("sound", ["first", "last"])
+def test_line_that_leaves_or_enters_the_range_at_the_turn_is_fitted_in_its_own_pass(sound):
+    is_first = np.arange(THERE_AND_BACK.size) < LINE.size
+    _, signal = moved(THERE_AND_BACK, np.where(is_first == (sound == "first"), 0, -300))
+    fit = fit_sweep(F0_HZ + HALF_WIDTH_HZ * THERE_AND_BACK, signal + noise(signal.size, 0.003))
+    assert f"only the {sound} is fitted" in " ".join(fit.warnings)
+    assert (fit.q, fit.is_clean) == (pytest.approx(Q, abs=4.5 * fit.q_sigma), False)
+    assert fit.q_sigma < 0.01 * Q
 
 
 def test_overflow_codes_and_dropouts_are_counted_and_left_out():
