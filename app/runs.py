@@ -1,31 +1,31 @@
 """A run's particles with the time that it covers, from which spectra at a known exposure are made."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from akfcore.errors import InputError
 from akfcore.mass import Device, Particle, Segment, Selection, Spectrum, weigh_all
 from akfcore.results import Event
 from app.analysis import Options, analyse, open_file
-from app.analysis.gather import as_one_run
+from app.analysis.gather import gather
 from app.analysis.outcome import Progress
-from app.analysis.saved import is_analysis, open_analysis
-from app.recording import is_recording
-from app.tracked import VIEW_KEY
+from app.analysis.pool import Pool
+from app.analysis.saved import is_analysis
 
 Span = tuple[float, float]
 
 
 @dataclass(frozen=True)
 class Run:
-    """`spans_s` are the stretches of time that were tracked."""
+    """`spans_s` has the stretches of time that were tracked, by the particles' source."""
 
     particles: Sequence[Particle]
-    spans_s: Sequence[Span] = ()
+    spans_s: Mapping[str, Sequence[Span]]
 
     def spectrum(self, selection: Selection, name: str = "") -> Spectrum:
-        return Spectrum(self.particles, selection, selection.exposure_s(self.spans_s), name)
+        chosen_s = [spans_s for source, spans_s in self.spans_s.items() if selection.source in ("", source)]
+        return Spectrum(self.particles, selection, sum(map(selection.exposure_s, chosen_s)), name)
 
     def segment(self, selection: Selection, segment: Segment) -> Spectrum:
         return self.spectrum(selection.during(segment), segment.name)
@@ -47,7 +47,16 @@ class OtherFile:
             self._weighed.clear()
             self._weighed[device] = weigh_all(self.events, device)
         filters = selection.during(None).replace(excluded=(), excluded_in=())
-        return Run(self._weighed[device], self.spans_s).spectrum(filters, self.name)
+        return Run(self._weighed[device], {"": self.spans_s}).spectrum(filters, self.name)
+
+
+def for_calibration(particles: Sequence[Particle], selection: Selection) -> tuple[list[Event], Selection]:
+    """The events of the chosen file that are not excluded, and the rest of the selection.
+
+    Events outside its times stay, since the device's mass is counted from the first of them.
+    """
+    events = [one.event for one in particles if selection.reason(one) not in ("excluded", "other file")]
+    return events, selection.replace(excluded=(), excluded_in=(), source="")
 
 
 def find_segment(text: str, segments: Sequence[Segment]) -> Segment | None:
@@ -62,21 +71,17 @@ def find_segment(text: str, segments: Sequence[Segment]) -> Segment | None:
 
 
 def read_other_file(path: Path, options: Options, progress: Progress = lambda _: None) -> OtherFile:
-    """A recording or saved analysis keeps its settings and exclusions. A trace is read with `options`."""
-    analysis = open_analysis(path)
-    if len(analysis.sources) > 1 and not analysis.live:
+    """A saved analysis keeps its own settings. Any other file is read with `options`, as the main one is."""
+    analysis = gather([path], Options() if is_analysis(path) else replace(options, mode_files=()))
+    if len(analysis.names) > 1:
         raise InputError(f"{path.name} holds several files: compare with one of them.")
-    own = is_analysis(path) or is_recording(path)
-    outcomes = [
-        analyse(open_file(one.path, one.options if own else options), progress) for one in analysis.sources
-    ]
-    if not outcomes and not analysis.live:
+    if not (analysis.sources or analysis.live):
         raise InputError(f"{path.name} holds no run: compare with another file.")
-    outcome = (
-        as_one_run(analysis.live, outcomes, analysis.view.get(VIEW_KEY, ())) if analysis.live else outcomes[0]
+    pool = Pool.of(
+        analysis, [analyse(open_file(one.path, one.options), progress) for one in analysis.sources]
     )
-    excluded = analysis.excluded_ids(outcome.events)
-    kept = [event for event in outcome.events if event.id not in excluded]
+    selection = pool.selection
+    events = [one.event for one in pool.unweighed if selection.reason(one) != "excluded"]
     return OtherFile(
-        path.name, kept, outcome.tracked_s, [f"{path.name}: {text}" for text in outcome.warnings]
+        path.name, events, pool.tracked_s[""], [f"{path.name}: {text}" for text in pool.warnings]
     )

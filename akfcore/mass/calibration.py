@@ -16,15 +16,18 @@ from akfcore.results import Event
 
 _TRIAL_MASS_KG = 1e-15  # masses are in proportion to it, so any value serves
 _UNRELIABLE = frozenset({"desorption", "misfit", "overlap", "near-clamp", "searched"})
+_USUAL_UNCERTAINTY = 0.1  # of a device's mass as drawn, where none is stated
+_RULED_OUT_CHI2 = 6.0  # odds of 20 to 1
 _SAME_PEAK = 0.02  # leaving out the unreliable events moves a peak by less than this share of its mass
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """The calibrated `device`, and a sentence that says which peak was taken and why."""
+    """The calibrated `device`, a sentence that says which peak was taken and why, and any doubt of that."""
 
     device: Device
     choice: str
+    warnings: tuple[str, ...] = ()
 
 
 def calibrate(
@@ -73,6 +76,26 @@ def find_calibration(
             mass_uncertainty=peak.centre_sigma_da / peak.centre_da,
         ),
         f"The peak of {peak.count} particles{place} is set to {format_mass(known_mass_da)}. It is {reason}.",
+        _doubts(peak, spectrum.peaks, known_mass_da, device) if scaled and not chosen else (),
+    )
+
+
+def _doubts(taken: Peak, peaks: list[Peak], known_mass_da: float, device: Device) -> tuple[str, ...]:
+    """Name another peak that the device's stated mass does not rule out as the known species."""
+    uncertainty = device.mass_uncertainty or _USUAL_UNCERTAINTY
+
+    def chi2(peak: Peak) -> float:
+        return (math.log(peak.centre_da / known_mass_da) / uncertainty) ** 2
+
+    rival = min((peak for peak in peaks if peak is not taken), key=chi2, default=None)
+    if rival is None or chi2(rival) - chi2(taken) > _RULED_OUT_CHI2:
+        return ()
+    error = rival.centre_da / taken.centre_da - 1
+    return (
+        f"The peak of {rival.count} particles at {format_mass(rival.centre_da)} could be the known species "
+        f"too, if the device's mass was known to {100 * uncertainty:.2g}%. Every mass would then read "
+        f"{abs(error):.1%} too {'high' if error > 0 else 'low'}. To be sure, calibrate on a stretch with one "
+        "species, or click its peak in the window.",
     )
 
 

@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 from akfcore.results import Event
 
+Key = int | tuple[str, int]
+
 FLAGS = {
     "ambiguous": "More than one position fits the shifts, or a wide range does. The sigma spans them.",
     "near-clamp": "It landed where the device barely moves, so its mass is poorly determined.",
@@ -24,6 +26,11 @@ FLAGS = {
     "no-frequency": "No mass: the resonance frequency is unknown, as in a log of frequency offsets.",
     "unmeasured": "No mass: the shifts have no usable size or sigma.",
 }
+
+
+def key_of(source: str, event_id: int) -> Key:
+    """What tells an event from all others: its id, or among several files its source and its id."""
+    return (source, event_id) if source else event_id
 
 
 @dataclass(frozen=True)
@@ -51,6 +58,10 @@ class Particle:
     )
     position_y: float | None = None
     position_y_sigma: float | None = None
+
+    @property
+    def key(self) -> Key:
+        return key_of(self.source, self.event.id)
 
     @property
     def doubtful(self) -> bool:

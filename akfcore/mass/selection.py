@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
-from pydantic import model_validator
+from pydantic import ConfigDict, model_validator
 
 from akfcore.errors import InputError
 from akfcore.mass.particle import FLAGS, Particle
@@ -17,6 +17,14 @@ class Segment(Params):
     name: str = setting(label="Name", min_length=1, help="Your name for this stretch of the run.")
     start_s: float = setting(label="From", unit="s", help="When it begins.")
     end_s: float = setting(label="To", unit="s", help="When it ends.")
+    source: str = setting("", label="File", help="Among several files, the one whose times these are.")
+
+    model_config = ConfigDict(allow_inf_nan=True)
+
+    @classmethod
+    def whole(cls, source: str) -> Self:
+        """All of one file among several, under the file's name."""
+        return cls(name=source, start_s=-math.inf, end_s=math.inf, source=source)
 
     @model_validator(mode="after")
     def _is_possible(self) -> Self:
@@ -56,6 +64,7 @@ class Selection(Params):
     time_to_s: float | None = setting(
         None, label="Time to", unit="s", blank="the end", help="Later events are left out."
     )
+    source: str = setting("", label="File", blank="all", help="Events of other files are left out.")
 
     @model_validator(mode="after")
     def _is_possible(self) -> Self:
@@ -77,8 +86,12 @@ class Selection(Params):
 
     def during(self, segment: Segment | None) -> Self:
         """The same selection within a segment, or with None over the whole run."""
-        start_s, end_s = (segment.start_s, segment.end_s) if segment else (None, None)
-        return self.replace(time_from_s=start_s, time_to_s=end_s)
+        if segment is None:
+            return self.replace(time_from_s=None, time_to_s=None, source="")
+        start_s, end_s = (
+            time_s if math.isfinite(time_s) else None for time_s in (segment.start_s, segment.end_s)
+        )
+        return self.replace(time_from_s=start_s, time_to_s=end_s, source=segment.source)
 
     def exposure_s(self, spans_s: Iterable[tuple[float, float]]) -> float:
         """How much of these spans, each from a first to a last time, lies within the range of times."""
@@ -86,12 +99,14 @@ class Selection(Params):
         return sum(max(min(last_s, end_s) - max(first_s, start_s), 0.0) for first_s, last_s in spans_s)
 
     def covers(self, particle: Particle) -> bool:
-        """Whether it is within the times and not excluded, which is all that can be asked with no mass."""
-        return self.reason(particle) not in ("excluded", "time")
+        """Whether it is in the file and the times, and not excluded. That much can be asked with no mass."""
+        return self.reason(particle) not in ("excluded", "other file", "time")
 
     def reason(self, particle: Particle) -> str:
         """Why the particle is left out, or "" if it is kept. With no position it passes that filter."""
         event, (start_s, end_s) = particle.event, self.times_s
+        if self.source and particle.source != self.source:
+            return "other file"
         if event.id in self.excluded or (particle.source, event.id) in self.excluded_in:
             return "excluded"
         if not start_s <= event.time_s < end_s:

@@ -52,3 +52,13 @@ def parse_mass(text: str) -> float:
     if match is None or not 0 < float(match[1]) < 1e30:
         raise InputError(f"{text!r} is not a mass: give a number above zero and its unit, such as 800kDa.")
     return float(match[1]) * da_per(match[2])
+
+
+def parse_mass_range(text: str) -> tuple[float, float]:
+    """Daltons from text such as "700kDa,1MDa". The lower end may be zero."""
+    ends = [0.0 if re.fullmatch(r"\s*0\s*[A-Za-z]*\s*", end) else parse_mass(end) for end in text.split(",")]
+    if len(ends) != 2 or not ends[0] < ends[1]:
+        raise InputError(
+            f"The range of masses cannot be {text!r}: give two, the lower first, parted by a comma."
+        )
+    return ends[0], ends[1]

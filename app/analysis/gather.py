@@ -1,4 +1,4 @@
-"""From the files and options of a command to one analysis, and from its outcomes to its runs."""
+"""From files and options to one analysis, to which files can be added."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -8,15 +8,13 @@ from pathlib import Path
 from akfcore.errors import InputError
 from akfcore.mass import Device
 from app.analysis.options import Options
-from app.analysis.outcome import Outcome
-from app.analysis.saved import Analysis, LiveRun, Source, is_analysis, open_analysis
-
-LIVE_NAME = "live run"
+from app.analysis.saved import Analysis, Exclusion, Remark, Source, is_analysis, open_analysis
+from app.recording import is_recording
 
 
 def gather(paths: Sequence[Path], options: Options) -> Analysis:
     """What the files hold of the user's work, with `options` over it."""
-    analysis = open_analysis(paths[0]) if len(paths) == 1 else _together(paths)
+    analysis = open_analysis(paths[0]) if len(paths) == 1 else with_files(Analysis(), paths)
     if not analysis.sources and replace(options, config=None) != Options():
         raise InputError(
             f"{paths[0].name} holds the events of a run that was not recorded, so they cannot be tracked "
@@ -31,52 +29,93 @@ def gather(paths: Sequence[Path], options: Options) -> Analysis:
     return analysis.replace(sources=sources, device=options.device(analysis.device))
 
 
-def _together(paths: Sequence[Path]) -> Analysis:
-    """Each file has its own times, so only what does not depend on them is taken, and its exclusions."""
-    parts = []
+def with_files(analysis: Analysis, paths: Sequence[Path], options: Options | None = None) -> Analysis:
+    """The analysis with more files, and with the work that recordings among them hold.
+
+    Traces are read with `options`. If the analysis can weigh already, its device serves the new files too.
+    """
+    if analysis.live:
+        raise InputError(
+            "A live run has one clock, and takes no other files. Open its recording, and add them there."
+        )
+    known = {path.resolve() for source in analysis.sources for path in source.paths}
+    if twice := next((path for path in paths if path.resolve() in known), None):
+        raise InputError(f"{twice.name} is in the analysis already, and would count twice.")
+    file_names = [path.name for path in (*(source.path for source in analysis.sources), *paths)]
+    distinct, calibrated = len(set(file_names)) == len(file_names), analysis.device.can_weigh
+    if analysis.sources:
+        analysis = _named(analysis)
     for path in paths:
-        part, saved = Analysis(), False
-        with suppress(InputError):  # the analysis of that file will say what is wrong with it
-            saved = is_analysis(path)
-            part = open_analysis(path)
-        if saved:
-            raise InputError(f"{path.name} names its own sources: give it alone.")
-        parts.append(part)
-    devices = [part.device if part.device.can_weigh else None for part in parts]
-    return Analysis(
-        sample="; ".join(dict.fromkeys(part.sample for part in parts if part.sample)),
-        sources=[Source(path=path, device=device) for path, device in zip(paths, devices, strict=True)],
-        device=next((part.device for part in parts if part.device != Device()), Device()),
-        exclusions=[one.replace(source=n) for n, part in enumerate(parts) for one in part.exclusions],
+        part, name = _work_in(path, options or Options()), path.name if distinct else str(path)
+        own = part.device if part.device.can_weigh and not calibrated else None
+        analysis = _joined(analysis, part, part.sources[0].replace(name=name, device=own))
+    return analysis
+
+
+def without_file(analysis: Analysis, place: int) -> Analysis:
+    """The analysis with one file less, and without the work that was done on that."""
+    if analysis.live or len(analysis.sources) < 2:
+        raise InputError("Only one of several separate files can be taken out.")
+    analysis, name = _named(analysis), analysis.names[place]
+    sources = [source for number, source in enumerate(analysis.sources) if number != place]
+    segments = [segment for segment in analysis.segments if segment.source != name]
+    selection, device = analysis.selection, analysis.device
+    if selection.source == name:
+        selection = selection.during(None)
+    if len(sources) == 1:  # a lone file has no name, and no device apart from the analysis's
+        device, sources = sources[0].device or device, [sources[0].replace(name="", device=None)]
+        segments, selection = [one.replace(source="") for one in segments], selection.replace(source="")
+
+    def renumbered(parts: Sequence[Exclusion | Remark]) -> list[Exclusion | Remark]:
+        return [one.replace(source=one.source - (one.source > place)) for one in parts if one.source != place]
+
+    return analysis.replace(
+        sources=sources,
+        device=device,
+        selection=selection,
+        segments=segments,
+        exclusions=renumbered(analysis.exclusions),
+        notes=renumbered(analysis.notes),
     )
 
 
-def as_one_run(
-    live: LiveRun, results: Sequence[Outcome | str], tracked_s: Sequence[Sequence[float]] = ()
-) -> Outcome:
-    """The events of a run's recordings, with the live ones from the times that none of them covers."""
-    outcomes = [result for result in results if isinstance(result, Outcome)]
-    spans_s = [outcome.span_s for outcome in outcomes]
-    events = [event for outcome in outcomes for event in outcome.events]
-    recorded_ids = {event.id for event in events}
-    events += [
-        event
-        for event in live.events
-        if event.id not in recorded_ids and not any(first <= event.time_s <= last for first, last in spans_s)
+def _named(analysis: Analysis) -> Analysis:
+    """Each file with its name fixed, so that segments go on meaning the same one as files come and go."""
+    if len(analysis.sources) > 1:
+        named = zip(analysis.sources, analysis.names, strict=True)
+        return analysis.replace(sources=[source.replace(name=name) for source, name in named])
+    [source], selection = analysis.sources, analysis.selection
+    name = source.path.name
+    return analysis.replace(
+        sources=[source.replace(name=name)],
+        segments=[segment.replace(source=name) for segment in analysis.segments],
+        selection=selection if selection == selection.during(None) else selection.replace(source=name),
+    )
+
+
+def _work_in(path: Path, options: Options) -> Analysis:
+    part, saved = Analysis(sources=[Source(path=path, options=options)]), False
+    with suppress(InputError):  # the analysis of that file will say what is wrong with it
+        saved = is_analysis(path)
+        if not saved and is_recording(path):
+            part = open_analysis(path)
+    if saved:
+        raise InputError(f"{path.name} names its own sources: give it alone.")
+    return part
+
+
+def _joined(analysis: Analysis, part: Analysis, source: Source) -> Analysis:
+    place, taken = len(analysis.sources), {segment.name for segment in analysis.segments}
+    segments = [
+        one.replace(name=f"{one.name} ({source.name})" if one.name in taken else one.name, source=source.name)
+        for one in part.segments
     ]
-    warnings = [*live.warnings, *(text for outcome in outcomes for text in outcome.warnings)]
-    warnings += [f"{cause} Its live events are used." for cause in results if isinstance(cause, str)]
-    return Outcome(
-        path=Path(LIVE_NAME),
-        settings=outcomes[0].settings if outcomes else live.settings,
-        events=sorted(events, key=lambda event: event.time_s),
-        duration_s=live.span_s[1] - live.span_s[0],
-        samples=live.samples,
-        lost_samples=live.lost_samples,
-        threshold=outcomes[0].threshold if outcomes else None,
-        warnings=list(dict.fromkeys(warnings)),
-        span_s=live.span_s,
-        tracked_s=[(start_s, end_s) for start_s, end_s in tracked_s] or [live.span_s],
-        log=list(live.log),
-        log_noise=outcomes[0].log_noise if outcomes else (),
+    return analysis.replace(
+        sample="; ".join(dict.fromkeys(filter(None, [*analysis.sample.split("; "), part.sample]))),
+        sources=[*analysis.sources, source],
+        device=part.device if analysis.device == Device() else analysis.device,
+        segments=[*analysis.segments, *segments],
+        exclusions=[*analysis.exclusions, *(one.replace(source=place) for one in part.exclusions)],
+        notes=[*analysis.notes, *(one.replace(source=place) for one in part.notes)],
+        curves=[*analysis.curves, *part.curves],
     )

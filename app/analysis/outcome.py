@@ -9,6 +9,7 @@ from akfcore.results import Event, Update
 from akfcore.tracking import LogNoise
 from app.analysis.inputs import Input
 from app.engine.events import EventLog
+from app.engine.history import History, Trace
 from app.pipeline import Setup
 from app.recent import Excerpt
 from app.recording import Note
@@ -17,6 +18,7 @@ from app.tracked import TrackedTime
 
 Progress = Callable[[float], object]
 Sink = Callable[[Block, Update, Setup], object]
+_OVERVIEW_BINS = 1500  # about one for each pixel of a figure
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,8 @@ class Outcome:
 
     `span_s` has the times of the first and the last sample, and `tracked_s` the stretches between pauses.
     `log` is a recording's. A frequency log has `log_noise`, and mere placeholders for modes.
-    `excerpt` has the last samples that were tracked, and the model of their noise.
+    `excerpt` has the last samples that were tracked, and the model of their noise. `overviews` draw all of
+    each file in a report, if they were asked for.
     """
 
     path: Path
@@ -41,10 +44,19 @@ class Outcome:
     log: list[Note]
     log_noise: tuple[LogNoise, ...]
     excerpt: Excerpt | None = field(default=None, compare=False, repr=False, kw_only=True)
+    overviews: tuple[Trace, ...] = field(default=(), compare=False, repr=False, kw_only=True)
 
 
-def analyse(source: Input, progress: Progress = lambda _: None, sink: Sink = lambda *_: None) -> Outcome:
-    """Track a file to its end. `sink` gets each block with its estimates; `progress` may raise to cancel."""
+def analyse(
+    source: Input,
+    progress: Progress = lambda _: None,
+    sink: Sink = lambda *_: None,
+    history: History | None = None,
+) -> Outcome:
+    """Track a file to its end. `sink` gets each block with its estimates; `progress` may raise to cancel.
+
+    With a `history`, the curves are drawn into that, and the outcome has an overview of them.
+    """
     progress(0.0)
     source.learn()
     events, misfits = EventLog(source.offset_hz), dict[str, float]()
@@ -55,6 +67,9 @@ def analyse(source: Input, progress: Progress = lambda _: None, sink: Sink = lam
     for block, update, pipeline in source.track():
         events.add(update)
         sink(block, update, pipeline.setup)
+        if history:
+            settings, rate_hz = pipeline.setup.settings, pipeline.setup.sample_rate_hz
+            history.append(block, update, settings.modes, rate_hz, settings.loop.setpoint_deg)
         if len(block):
             start_s = start_s if samples else float(block.time_s[0])
             end_s = float(block.time_s[-1])
@@ -89,4 +104,10 @@ def analyse(source: Input, progress: Progress = lambda _: None, sink: Sink = lam
         log=source.journal,
         log_noise=source.log_noise,
         excerpt=excerpt,
+        overviews=overviews_of(history),
     )
+
+
+def overviews_of(history: History | None) -> tuple[Trace, ...]:
+    span_s = history.span_s if history else None
+    return (history.view(*span_s, _OVERVIEW_BINS),) if history and span_s else ()

@@ -11,15 +11,12 @@ from typing import cast
 import numpy as np
 import platformdirs
 
-from akfcore.block import Block
 from akfcore.errors import InputError
 from akfcore.mode import Mode
-from akfcore.results import Update
 from app.analysis.inputs import Input
-from app.analysis.outcome import Outcome, Progress, Sink, analyse
+from app.analysis.outcome import Outcome, Progress, analyse
 from app.engine.history import History
 from app.engine.pyramid import Rows
-from app.pipeline import Setup
 from app.settings import DrivenMode, Settings
 from drivers.files.lockin import FileLockIn
 from drivers.lockin import Channel, InstrumentState
@@ -61,7 +58,7 @@ def review(source: Input, progress: Progress = lambda _: None) -> Review:
         # Half of the free space at most, since the last result stays until the next is whole.
         room = shutil.disk_usage(folder).free // 2 // (_BYTES_PER_SAMPLE + modes * _BYTES_PER_MODE)
         history = History(modes, samples=room, allocate=lambda shape: cast(Rows, _FileRows(folder, *shape)))
-        outcome = analyse(source, progress, drawing_into(history))
+        outcome = analyse(source, progress, history=history)
     except OSError as error:
         raise InputError(f"Cannot keep the curves in the cache folder ({error}). Free some space.") from None
     if outcome.samples > room:
@@ -70,14 +67,6 @@ def review(source: Input, progress: Progress = lambda _: None) -> Review:
             "The events are not affected."
         )
     return Review(**vars(outcome), source=source, history=history)
-
-
-def drawing_into(history: History) -> Sink:
-    def keep(block: Block, update: Update, setup: Setup) -> None:
-        settings = setup.settings
-        history.append(block, update, settings.modes, setup.sample_rate_hz, settings.loop.setpoint_deg)
-
-    return keep
 
 
 class _FileRows:

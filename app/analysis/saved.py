@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from pydantic import ConfigDict, Field, field_serializer, field_validator
+from pydantic import ConfigDict, Field, field_serializer, field_validator, model_validator
 
 from akfcore.errors import InputError
 from akfcore.mass import Device, Segment, Selection
@@ -29,12 +29,14 @@ _WORK = {"sample", "selection", "exclusions", "segments", "notes", "view"}
 class Source(Params):
     """A file, and what the user has said about it. Among several, a recording may have its own `device`.
 
+    Among several, `name` is what its segments and its events know it by.
     `changed` says, after opening, that the file is not the one with which the analysis was saved.
     """
 
     path: Path
     options: Options = Options()
     device: Device | None = None
+    name: str = ""
     changed: bool = Field(False, exclude=True)
 
     @property
@@ -88,10 +90,11 @@ class Exclusion(Params):
 
 
 class Remark(Params):
-    """One of the user's notes, at a time of the run."""
+    """One of the user's notes, at a time of the run. `source` is the place of its file among the sources."""
 
     time_s: float
     text: str
+    source: int = 0
 
 
 class Analysis(Params):
@@ -118,6 +121,33 @@ class Analysis(Params):
     def _without_ids(cls, selection: Selection) -> Selection:
         """Ids may name other events next time. `exclusions` is the place for them."""
         return selection.replace(excluded=(), excluded_in=())
+
+    @model_validator(mode="after")
+    def _names_its_sources(self) -> Self:
+        places = {one.source for one in self.exclusions} | {note.source for note in self.notes}
+        if not places <= set(range(len(self.names))):
+            raise InputError("An exclusion or a note belongs to a file that is not among the sources.")
+        return self
+
+    @property
+    def names(self) -> list[str]:
+        """One for each clock. Separate files each have their own. A lone file or a live run has no name."""
+        if self.live or len(self.sources) < 2:
+            return [""]
+        distinct = len({source.path.name for source in self.sources}) == len(self.sources)
+        return [one.name or (one.path.name if distinct else str(one.path)) for one in self.sources]
+
+    @property
+    def parts(self) -> tuple[Segment, ...]:
+        """What a spectrum can show alone, overlay or subtract: the segments, and each of several files."""
+        return *self.segments, *(Segment.whole(name) for name in self.names if name)
+
+    @property
+    def devices(self) -> dict[str, Device]:
+        """By name, what each file is weighed with."""
+        if self.names == [""]:
+            return {"": self.device}
+        return {name: one.device or self.device for name, one in zip(self.names, self.sources, strict=True)}
 
     @property
     def warnings(self) -> list[str]:
@@ -222,7 +252,13 @@ def _load(path: Path) -> Analysis:
         found = [find_again(one, signatures.get(_key(one)), old_folder, folder) for one in source.paths]
         moved = source.with_paths([place for place, _ in found])
         sources.append(moved.replace(changed=any(changed for _, changed in found)))
-    return analysis.replace(sources=sources)
+    view = dict(analysis.view)
+    for key in ("blank", "overlay"):
+        # The name of a segment leads to no file, and stays as it is.
+        if isinstance(text := view.get(key), str) and all(text != part.name for part in analysis.parts):
+            place, _ = find_again(Path(text), None, old_folder, folder)
+            view[key] = str(place) if place != Path(text) else text
+    return analysis.replace(sources=sources, view=view)
 
 
 def _key(path: Path) -> str:

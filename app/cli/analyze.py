@@ -1,7 +1,5 @@
 """`nemscope analyze`: the estimator on recordings, traces and saved analyses."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,17 +7,14 @@ from typing import Annotated, Any
 import typer
 
 from akfcore.errors import InputError
-from app.analysis import Input, Outcome
+from app.analysis import Outcome
 from app.analysis.estimates import check_estimates_suffix, writing_estimates
-from app.analysis.outcome import Sink
-from app.analysis.review import drawing_into
 from app.analysis.saved import Analysis, save_analysis
 from app.cli.findings import Findings, load_devices, weigh_results, with_saved_view
 from app.cli.groups import option, with_option_groups
 from app.cli.mass_options import MassOptions
 from app.cli.output import JsonOption, console, print_json, warn
 from app.cli.tracking_options import SinkMaker, TrackingOptions, analyse_sources
-from app.engine.history import History
 from app.noise import describe_response
 from app.report import Report
 from app.targets import check_targets
@@ -46,27 +41,24 @@ def command(
     masses = with_saved_view(masses, analysis)
     inputs = _inputs(analysis, tracking, masses)
     _check_kinds(analysis, estimates, report)
-    masses.check(overwrite, [*inputs, *files, estimates, save, report], analysis.segments)
+    masses.check(overwrite, [*inputs, *files, estimates, save, report], analysis.parts)
     check_targets([estimates, report], [*inputs, *files], overwrite)
     check_targets([save], [*inputs, estimates, report], overwrite)  # it may be the analysis that was opened
     analysis = load_devices(analysis, masses, beside=files[0])
 
-    histories: list[History] = []
     sinks: list[SinkMaker] = [partial(writing_estimates, estimates)] if estimates else []
-    if report:
-        sinks.append(partial(_drawing, histories))
-    results = analyse_sources(analysis, tracking.jobs, sinks)
-    found = weigh_results(analysis, results, masses, tracking)
+    found = weigh_results(analyse_sources(analysis, tracking.jobs, sinks, overviews=bool(report)), masses)
+    failed = found.masses.calibration_failed
     # The files come first, and what was found is printed even if one of them fails.
     try:
-        if save:
-            save_analysis(found.analysis, save, overwrite)
+        if save and not failed:
+            save_analysis(found.pool.analysis, save, overwrite)
         found.masses.export()
-        if report:
-            _write_report(report, found, histories[0] if histories else None)
+        if report and not failed:
+            _write_report(report, found)
     finally:
-        _print(found, results, as_json)
-    if len(found.outcomes) < len(results):
+        _print(found, as_json)
+    if failed or len(found.pool.outcomes) < len(found.pool.results):
         raise typer.Exit(2)
 
 
@@ -88,32 +80,17 @@ def _check_kinds(analysis: Analysis, estimates: Path | None, report: Path | None
         raise InputError(f"The report is a web page: end {report.name} in .html. A browser prints it as PDF.")
 
 
-@contextmanager
-def _drawing(histories: list[History], source: Input) -> Iterator[Sink]:
-    """Keep the curves for the report, in bounded memory."""
-    histories.append(History(len(source.settings.modes)))
-    yield drawing_into(histories[0])
-
-
-def _write_report(path: Path, found: Findings, history: History | None) -> None:
+def _write_report(path: Path, found: Findings) -> None:
     from app.labbook import write_report  # slow to import
 
     masses = found.masses
-    write_report(
-        path,
-        found.analysis,
-        found.outcomes,
-        masses.particles,
-        found.warnings,
-        history=history,
-        spectrum=masses.spectrum,
-        display=masses.display,
-    )
+    write_report(path, found.pool, masses.particles, found.warnings, masses.spectrum, masses.display)
 
 
-def _print(found: Findings, results: Sequence[Outcome | str], as_json: bool) -> None:
+def _print(found: Findings, as_json: bool) -> None:
     warn(found.warnings)
-    outcomes, several = found.outcomes, len(results) > 1
+    outcomes, results = list(found.pool.outcomes.values()), found.pool.results
+    several = len(results) > 1
     report = Report(
         round(sum(outcome.duration_s for outcome in outcomes), 9),
         sum(outcome.samples for outcome in outcomes),
@@ -122,7 +99,7 @@ def _print(found: Findings, results: Sequence[Outcome | str], as_json: bool) -> 
         found.masses.particles,
     )
     if as_json:
-        listing = {"files": list(map(_file_entry, found.names, results))} if several else {}
+        listing = {"files": list(map(_file_entry, found.pool.analysis.names, results))} if several else {}
         print_json(report.to_json() | found.masses.summary() | listing)
     else:
         report.print()

@@ -8,12 +8,12 @@ import typer
 from akfcore.errors import InputError
 from akfcore.mass import Selection, learn_fingerprint, learning_curve, parse_mass
 from akfcore.mass.advice import fingerprint_warnings
-from app.analysis import Outcome
 from app.cli.groups import option, with_option_groups
 from app.cli.mass_options import MassOptions
 from app.cli.output import JsonOption, console, print_json, print_table, warn
 from app.cli.progress import progress_bar
-from app.cli.tracking_options import TrackingOptions, expand
+from app.cli.tracking_options import TrackingOptions, analyse_sources
+from app.cli.wildcards import expand
 from app.fingerprints import save_fingerprint
 from app.targets import check_targets
 
@@ -32,18 +32,13 @@ def command(
 ) -> None:
     """Learn how a device of any shape responds, so that it can weigh with no geometry and no device mass."""
     mass_da = parse_mass(mass)
-    start_s, end_s = MassOptions(time_range=time_range).selection(Selection()).times_s
+    times = MassOptions(time_range=time_range).selection(Selection())
     check_targets([out], [*expand(files), tracking.config], overwrite)
-    results = tracking.analyse(files)
-    if failure := next((result for result in results if isinstance(result, str)), None):
+    pool = analyse_sources(tracking.gather(files), tracking.jobs)
+    if failure := next((result for result in pool.results if isinstance(result, str)), None):
         raise InputError(failure)
-    outcomes = [result for result in results if isinstance(result, Outcome)]
-    events = [event for outcome in outcomes for event in outcome.events if start_s <= event.time_s < end_s]
-    warnings = [
-        f"{outcome.path.name}: {text}" if len(outcomes) > 1 else text
-        for outcome in outcomes
-        for text in outcome.warnings
-    ]
+    selection = times.replace(excluded_in=pool.selection.excluded_in)
+    events, warnings = [one.event for one in pool.unweighed if selection.covers(one)], pool.warnings
     warn(warnings)
     with progress_bar("Learning") as progress:
         fingerprint = save_fingerprint(learn_fingerprint(events, mass_da, progress), out)

@@ -11,6 +11,7 @@ from akfcore.errors import InputError
 from akfcore.mass import DA_PER_UNIT, Device, Particle, Segment, Selection, Spectrum, parse_mass
 from akfcore.mass.calibration import find_calibration
 from akfcore.mass.device import GeometryName
+from akfcore.mass.units import parse_mass_range
 from akfcore.results import Event
 from app.cli.groups import option
 from app.cli.output import console, print_table
@@ -18,13 +19,13 @@ from app.devices import load_device, load_if_possible
 from app.export import Display, peak_table, write_events, write_masses, write_peaks, write_spectrum
 from app.figures import image_format
 from app.mass_figures import write_position_plot, write_spectrum_plot
-from app.runs import OtherFile, Run, Span, find_segment
+from app.runs import OtherFile, Run, find_segment
 from app.targets import check_targets
 
 T = TypeVar("T")
 Text = str | None
 Writer = Callable[[Path, Spectrum, Display], None]
-FileReader = Callable[[Path], tuple[Sequence[Event], Sequence[Span]]]
+FileReader = Callable[[Path], OtherFile]
 
 _OTHER = "FILE|SEGMENT|FROM,TO"
 
@@ -58,9 +59,7 @@ class MassOptions:
     ] = None
     exclude: Annotated[str, option("ID,ID", "Events left out of the spectrum.")] = ""
     time_range: Annotated[Text, option("FROM,TO", "Times kept in the spectrum, in seconds.")] = None
-    segment: Annotated[Text, option("NAME", "Keep only this segment of a saved analysis or recording.")] = (
-        None
-    )
+    segment: Annotated[Text, option("NAME", "Keep only this segment, or this one of several files.")] = None
     blank: Annotated[Text, option(_OTHER, "Subtract this, at equal exposure.")] = None
     overlay: Annotated[Text, option(_OTHER, "Draw this over the spectrum, at equal exposure.")] = None
     mass_unit: Annotated[Text, option("UNIT", f"One of {', '.join(DA_PER_UNIT)}.")] = None
@@ -141,28 +140,36 @@ class MassOptions:
         return device
 
     def calibrated(
-        self, device: Device, events: Iterable[Event], selection: Selection | None = None
-    ) -> Device:
-        """The device after any calibration, which says on standard error which peak it took."""
+        self, device: Device, events: Iterable[Event], selection: Selection
+    ) -> tuple[Device, list[str]]:
+        """The device after any calibration, and its warnings. Which peak it took is said on standard error.
+
+        If it fails, the events are not lost, but the device weighs nothing: a rough mass is no calibration.
+        """
         if not (known_da := self._known_mass_da):
-            return device
-        calibration = find_calibration(events, device, known_da, selection or self.selection(Selection()))
+            return device, []
+        try:
+            calibration = find_calibration(events, device, known_da, selection)
+        except InputError as error:
+            return Device(), [f"The calibration failed, so there are no masses. {error}"]
         console(stderr=True).print(calibration.choice, soft_wrap=True)
-        return calibration.device
+        return calibration.device, list(calibration.warnings)
 
     def selection(self, base: Selection, segments: Sequence[Segment] = ()) -> Selection:
         """`base`, with what the options override. Exclusions add to its own."""
         changes: dict[str, Any] = {"excluded": base.excluded | set(_split("--exclude", self.exclude, int))}
         if self.positions:
-            changes["position_min"], changes["position_max"] = _range("--positions", self.positions, float)
+            changes["position_min"], changes["position_max"] = _range("--positions", self.positions)
         if self.max_uncertainty is not None:
             changes["max_uncertainty"] = self.max_uncertainty
         if self.hide_flags is not None:
             changes["hidden_flags"] = _split("--hide-flags", self.hide_flags, str)
         if self.time_range:
-            changes["time_from_s"], changes["time_to_s"] = _range("--time-range", self.time_range, float)
+            changes["time_from_s"], changes["time_to_s"] = _range("--time-range", self.time_range)
         if self.segment is None:
             return base.replace(**changes)
+        if not self.segment:
+            return base.during(None).replace(**changes)
         if self.time_range:
             raise InputError("--segment and --time-range both choose the times: give one or the other.")
         segment = next((segment for segment in segments if segment.name == self.segment), None)
@@ -172,18 +179,18 @@ class MassOptions:
 
     def results(
         self,
-        particles: Sequence[Particle],
+        run: Run,
         device: Device,
-        spans_s: Sequence[Span] = (),
         segments: Sequence[Segment] = (),
         read_file: FileReader | None = None,
         selection: Selection | None = None,
     ) -> "MassResults":
         """The spectrum that the options ask for. `selection` is a saved one, which they override."""
-        if self.exclude and len({particle.source for particle in particles}) > 1:
+        if self.exclude and len({particle.source for particle in run.particles}) > 1:
             raise InputError("--exclude takes the ids of one file's events: give one file at a time.")
-        chosen, run = self.selection(selection or Selection(), segments), Run(particles, spans_s)
-        spectrum, display, warnings = run.spectrum(chosen, self.segment or ""), self._display, []
+        chosen = self.selection(selection or Selection(), segments)
+        spectrum, display = run.spectrum(chosen, self.segment or ""), self._display
+        warnings: list[str] = []
 
         def compared(name: str) -> Spectrum:
             other = self._other(name, segments)
@@ -191,7 +198,9 @@ class MassOptions:
                 found = run.segment(chosen, other)
             else:
                 assert read_file
-                found = OtherFile(other.name, *read_file(other)).spectrum(device, chosen)
+                file = read_file(other)
+                warnings.extend(file.warnings)
+                found = file.spectrum(device, chosen)
             spectrum.scale_of(found)
             return found
 
@@ -203,7 +212,7 @@ class MassOptions:
                 display = replace(display, overlay=compared("overlay"))
         except InputError as error:
             warnings.append(f"No comparison was made. {error}")
-        return MassResults(self, particles, device, chosen, spectrum, display, warnings)
+        return MassResults(self, run.particles, device, chosen, spectrum, display, warnings)
 
     def _other(self, name: str, segments: Sequence[Segment]) -> Segment | Path:
         """What --blank or --overlay names."""
@@ -234,7 +243,7 @@ class MassOptions:
 
     @property
     def _display(self) -> Display:
-        range_da = _range("--mass-range", self.mass_range, parse_mass) if self.mass_range else None
+        range_da = parse_mass_range(self.mass_range) if self.mass_range else None
         return Display(self.mass_unit, self.histogram, range_da)
 
 
@@ -249,6 +258,10 @@ class MassResults:
     spectrum: Spectrum
     display: Display
     warnings: list[str]
+
+    @property
+    def calibration_failed(self) -> bool:
+        return bool(self.options.known_mass) and not self.device.can_weigh
 
     def summary(self) -> dict[str, Any]:
         """Entries for the JSON object."""
@@ -274,7 +287,7 @@ class MassResults:
         """Write the files that were asked for. `check` has already guarded those that exist."""
         if self.options.events_csv:
             write_events(self.options.events_csv, self.particles, self.selection)
-        for path, write in self.options.writers:
+        for path, write in () if self.calibration_failed else self.options.writers:
             write(path, self.spectrum, self.display)
 
 
@@ -287,15 +300,13 @@ def _list_segments(segments: Sequence[Segment]) -> str:
 def _split(option: str, text: str, convert: Callable[[str], T]) -> list[T]:
     try:
         return [convert(part.strip()) for part in text.split(",") if part.strip()]
-    except InputError:
-        raise
     except ValueError:
         kind = "whole numbers" if convert is int else "numbers"
         raise InputError(f"{option} cannot be {text!r}: give {kind}, parted by commas.") from None
 
 
-def _range(option: str, text: str, convert: Callable[[str], float]) -> tuple[float, float]:
-    ends = _split(option, text, convert)
+def _range(option: str, text: str) -> tuple[float, float]:
+    ends = _split(option, text, float)
     if len(ends) != 2 or not ends[0] < ends[1]:
         raise InputError(f"{option} cannot be {text!r}: give two values, the lower first, parted by a comma.")
     return ends[0], ends[1]

@@ -13,7 +13,7 @@ from rich.filesize import decimal
 from rich.progress import BarColumn, Progress, TextColumn
 
 from akfcore.errors import InputError
-from akfcore.mass import mass_warnings, weigh_all
+from akfcore.mass import Selection, mass_warnings, weigh_all
 from akfcore.tracking import is_compiled
 from app.cli.groups import with_option_groups
 from app.cli.mass_options import MassOptions
@@ -21,6 +21,7 @@ from app.cli.output import JsonOption, console, print_json, warn
 from app.engine import Engine, Snapshot
 from app.quantity import format_duration
 from app.report import Report
+from app.runs import Run
 from app.settings import Settings, load_preset, load_settings, preset_names
 from app.stopping import catching_stop_requests
 
@@ -58,16 +59,9 @@ def command(
                 print("Compiling the filter, which happens only once.", file=sys.stderr)
             warnings = _follow(engine, engine.start(seconds), seconds, stop)
         snapshot, events = engine.snapshot, engine.events.all()
-        device = settings.device
-        try:
-            device = masses.calibrated(device, events)
-        except InputError as error:
-            # A night's events must not be lost to a calibration that failed.
-            late = [str(error)]
-        else:
-            late = []
+        device, late = masses.calibrated(settings.device, events, masses.selection(Selection()))
         particles = weigh_all(events, device)
-        found = masses.results(particles, device, [(0.0, snapshot.time_s)])
+        found = masses.results(Run(particles, {"": [(0.0, snapshot.time_s)]}), device)
         late += mass_warnings(particles, device) + found.warnings
         report = Report(
             round(snapshot.time_s, 9),
@@ -92,6 +86,8 @@ def command(
             sys.stdout.flush()
     if snapshot.error:
         raise typer.Exit(1)
+    if found.calibration_failed:
+        raise typer.Exit(2)
 
 
 def _settings(preset: str | None, config: Path | None, seed: int | None) -> Settings:

@@ -11,14 +11,16 @@ import typer
 from akfcore.errors import InputError
 from app.analysis import Input, Options, Outcome, analyse, open_file, parse_modes
 from app.analysis.batch import analyse_all
-from app.analysis.gather import as_one_run, gather
+from app.analysis.gather import gather
 from app.analysis.options import OPTION_NAMES
 from app.analysis.outcome import Sink
-from app.analysis.saved import Analysis, is_analysis
+from app.analysis.pool import Pool
+from app.analysis.saved import Analysis
 from app.cli.groups import option
 from app.cli.progress import compile_filter, progress_bar
+from app.cli.wildcards import expand
+from app.engine.history import History
 from app.settings import load_settings
-from app.tracked import VIEW_KEY
 
 Text = str | None
 SinkMaker = Callable[[Input], AbstractContextManager[Sink]]
@@ -101,43 +103,16 @@ class TrackingOptions:
             paths, options = paths[:1], replace(options, mode_files=tuple(paths[1:]))
         return gather(paths, options)
 
-    def analyse(self, files: Sequence[Path], like: Analysis | None = None) -> list[Outcome | str]:
-        """For each file its outcome, without the events that the user has excluded, or why it failed.
-
-        A file that is compared with an analysis is read `like` that one's first source, unless it is an
-        analysis itself.
-        """
-        if like and like.sources and not is_analysis(files[0]):
-            analysis = gather(files, replace(like.sources[0].options, mode_files=()))
-        else:
-            analysis = self.gather(files)
-        results = analyse_sources(analysis, self.jobs)
-        for number, result in enumerate(results):
-            if isinstance(result, Outcome):
-                excluded = analysis.excluded_ids(result.events, number)
-                results[number] = replace(result, events=[e for e in result.events if e.id not in excluded])
-        return results
-
-
-def expand(files: Sequence[Path]) -> list[Path]:
-    """Windows leaves wildcards to the program. A file that is named twice would count twice."""
-    paths: dict[Path, Path] = {}
-    for file in files:
-        wild = any(mark in file.name for mark in "*?") and not file.exists()
-        for path in (sorted(file.parent.glob(file.name.replace("**", "*"))) if wild else []) or [file]:
-            paths.setdefault(path.resolve(), path)
-    return list(paths.values())
-
 
 def analyse_sources(
-    analysis: Analysis, jobs: int | None, sinks: Sequence[SinkMaker] = ()
-) -> list[Outcome | str]:
-    """A lone source raises its error, and feeds the sinks. The sources of a live run give one outcome."""
+    analysis: Analysis, jobs: int | None, sinks: Sequence[SinkMaker] = (), *, overviews: bool = False
+) -> Pool:
+    """A lone source raises its error, and feeds the sinks."""
     results: list[Outcome | str] = []
     with progress_bar("Analysing") as progress, ExitStack() as stack:
         if len(analysis.sources) > 1:
             compile_filter()
-            results = analyse_all(analysis.sources, progress, jobs)
+            results = analyse_all(analysis.sources, progress, jobs, overviews=overviews)
         elif analysis.sources:
             try:
                 source = open_file(analysis.sources[0].path, analysis.sources[0].options)
@@ -148,7 +123,6 @@ def analyse_sources(
             else:
                 compile_filter()
                 fed = [stack.enter_context(make(source)) for make in sinks]
-                results = [analyse(source, progress, lambda *step: [sink(*step) for sink in fed])]
-    if analysis.live:
-        return [as_one_run(analysis.live, results, analysis.view.get(VIEW_KEY, ()))]
-    return results
+                history = History(len(source.settings.modes)) if overviews else None
+                results = [analyse(source, progress, lambda *step: [sink(*step) for sink in fed], history)]
+    return Pool.of(analysis, results)

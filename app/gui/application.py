@@ -35,15 +35,15 @@ class Application:
         theme.apply(self._remembered.preferences.theme)
         recent.folder = Path(self._remembered.preferences.folder)
 
-    def new_window(self, path: Path | None = None) -> MainWindow:
+    def new_window(self, *paths: Path) -> MainWindow:
         window = MainWindow(self._remembered)
         self._remembered.problems.clear()
         self.windows.append(window)
-        window.review_requested.connect(self.new_window)
+        window.review_requested.connect(lambda paths: self.new_window(*paths))
         window.closing.connect(lambda: self._forget(window))
         window.show()
-        if path:
-            window.open(path)
+        if paths:
+            window.open(*paths)
         return window
 
     def offer_recovery(self) -> None:
@@ -59,7 +59,7 @@ class Application:
             if answer == "Recover":
                 first = self.windows[0]
                 in_use = first.connection.engine or first.reviewing.path
-                (self.new_window() if in_use else first).open(orphan.path, orphan)
+                (self.new_window() if in_use else first).open(orphan.path, recovered=orphan)
             elif answer == "Discard":
                 orphan.discard()
             else:
@@ -79,6 +79,7 @@ class Application:
         with self.guarded():
             QApplication.exec()
             self.close()
+        application.commitDataRequest.disconnect(self.close)
 
     @contextmanager
     def guarded(self) -> Iterator[None]:
@@ -113,9 +114,9 @@ class Application:
             tell(self.windows[0], f"{reason}\n\nTracking, the loop and any recording go on as before.")
 
 
-def run_window(path: Path | None) -> None:
+def run_window(*paths: Path) -> None:
     application = Application()
-    application.new_window(path)
+    application.new_window(*paths)
     QTimer.singleShot(0, application.offer_recovery)
     application.run()
 

@@ -48,9 +48,9 @@ _REMEMBER_MS = 10_000
 
 
 class MainWindow(QMainWindow):
-    """`review_requested` carries a file that needs a window of its own, since this one is running a rig."""
+    """`review_requested` carries files that need a window of their own, since this one is running a rig."""
 
-    review_requested = pyqtSignal(Path)
+    review_requested = pyqtSignal(object)
     closing = pyqtSignal()
 
     def __init__(self, remembered: Remembered) -> None:
@@ -93,16 +93,16 @@ class MainWindow(QMainWindow):
         assert isinstance(view, TraceView | SweepView | AllanView | CompareView)
         return [panel for plot in view.plots if plot.isVisible() for panel in plot.panels()]
 
-    def open(self, path: Path, recovered: RecoveryFile | None = None) -> None:
-        """Review a saved analysis, a recording or a trace, or offer to connect to a rig."""
-        if path.suffix.lower() == ".toml":
-            self.ask_to_load_rig(path)
+    def open(self, *paths: Path, recovered: RecoveryFile | None = None) -> None:
+        """Review a saved analysis, or recordings and traces, or offer to connect to a rig."""
+        if len(paths) == 1 and paths[0].suffix.lower() == ".toml":
+            self.ask_to_load_rig(paths[0])
         elif self.connection.engine and not self.connection.replaying:
-            self.review_requested.emit(path)
+            self.review_requested.emit(paths)
         elif self.saving.may_drop("open another file"):
             self.connection.close()
             self.saving.begin(None)
-            self.reviewing.open(path, recovered)
+            self.reviewing.open(paths, recovered)
             self.work.start(Analysis())
             self.show_source(FILE_PAGES)
             self.panels.bring_forward(self.panels.settings)  # it holds the progress, and any refusal
@@ -220,8 +220,8 @@ class MainWindow(QMainWindow):
         """Everything that need not move with each frame."""
         snapshot, mode, path = self.connection.snapshot, self.results.mode, self.reviewing.path
         self.controls.refresh(snapshot, has_fit=self.sweep.has_fit, sweeping=self.sweep.busy)
-        self.banner.refresh(snapshot, "" if path else self.controls.hint, analysing=self.review.task.busy)
-        self.status.refresh(snapshot, mode, f"Reviewing {path.name}" if path else "Not connected")
+        self.banner.refresh(snapshot, "" if path else self.controls.hint, analysing=self.reviewing.busy)
+        self.status.refresh(snapshot, mode, self._reviewed() or "Not connected")
         self.log.allow_notes(self._fate_of_notes(snapshot))
         if self.connection.engine or not path:
             self._follow_settings(snapshot, mode)
@@ -232,6 +232,12 @@ class MainWindow(QMainWindow):
         title = named.name if named else snapshot.settings.name
         self.setWindowTitle(f"{title.replace('[*]', '[*][*]')}[*] – NEMScope" if title else "NEMScope[*]")
         self.setWindowModified(self.work.edited)
+
+    def _reviewed(self) -> str:
+        path, count = self.reviewing.path, len(self.work.analysis.names)
+        if path is None:
+            return ""
+        return f"Reviewing {count} files" if count > 1 else f"Reviewing {path.name}"
 
     def _follow_settings(self, snapshot: Snapshot, mode: int) -> None:
         settings = snapshot.settings
@@ -261,7 +267,11 @@ class MainWindow(QMainWindow):
             self.connection.send(lambda engine: engine.note(text))
         else:
             picked, trace = self.results.table.current, self.results.trace
-            note = Remark(time_s=picked.event.time_s if picked else sum(trace.range_s) / 2, text=text)
+            note = Remark(
+                time_s=picked.event.time_s if picked else sum(trace.range_s) / 2,
+                text=text,
+                source=self.work.timeline,
+            )
             self.log.add("note", text, note.time_s)
             self.work.edit("the note", notes=(*self.work.analysis.notes, note))
 

@@ -6,23 +6,24 @@ import numpy as np
 
 from akfcore.mass import Particle
 from app.analysis.outcome import Outcome
+from app.analysis.pool import Pool
 from app.analysis.saved import Analysis
-from app.engine.history import History
+from app.engine.history import Trace
 from app.figures import Line, Panel
 from app.quantity import format_quantity, si_scale
 from app.recording import Curve
 
-_TRACE_BINS = 1500  # about one for each pixel
+_MOST_TRACES = 12  # of the first files. Each adds about 100 kB to the page
 _ORIGIN_POINTS = 20  # the very first estimate is a poor one
 _MOST_CURVES = 6  # the latest, of each kind and mode: as many as there are colours
 
 
-def of_run(
-    analysis: Analysis, runs: Sequence[Outcome], particles: Sequence[Particle], history: History | None
-) -> Iterator[tuple[str, list[Panel]]]:
+def of_run(pool: Pool, particles: Sequence[Particle]) -> Iterator[tuple[str, list[Panel]]]:
     """Each figure's title, and its panels."""
-    if history and history.span_s:
-        yield "Resonance", _trace(history, history.span_s, _marks(analysis, runs[0]))
+    analysis = pool.analysis
+    overviews = [(name, run, trace) for name, run in pool.outcomes.items() for trace in run.overviews]
+    for name, run, trace in overviews[:_MOST_TRACES]:
+        yield f"Resonance: {name}" if name else "Resonance", _trace(trace, _marks(analysis, name, run))
     if particles:
         yield "Events in time", _shifts(particles)
     for kind, title, panels in (("sweep", "Sweeps", _sweeps), ("allan", "Allan deviation", _allan)):
@@ -33,17 +34,19 @@ def of_run(
             yield f"{title} of mode {mode + 1}{latest}", panels(curves[-_MOST_CURVES:])
 
 
-def _marks(analysis: Analysis, run: Outcome) -> list[tuple[float, str]]:
-    marks = [(note.time_s, note.text) for note in analysis.notes]
+def _marks(analysis: Analysis, name: str, run: Outcome) -> list[tuple[float, str]]:
+    marks = [(note.time_s, note.text) for note in analysis.notes if analysis.names[note.source] == name]
     marks += [(note.time_s, note.text) for note in run.log if note.level == "change"]
     for segment in analysis.segments:
-        marks += [(segment.start_s, segment.name), (segment.end_s, "")]
+        if segment.source in ("", name):
+            marks += [(segment.start_s, segment.name), (segment.end_s, "")]
     return marks
 
 
-def _trace(history: History, span_s: tuple[float, float], marks: list[tuple[float, str]]) -> list[Panel]:
+def _trace(trace: Trace, marks: list[tuple[float, str]]) -> list[Panel]:
     """The estimate of each mode, counted from its first value, since a jump is a millionth of it."""
-    trace, panels = history.view(*span_s, _TRACE_BINS), []
+    marks = [(time_s, text) for time_s, text in marks if trace.time_s[0] <= time_s <= trace.time_s[-1]]
+    panels = []
     for index, estimate_hz in enumerate(trace.estimate_hz):
         known_hz = estimate_hz[np.isfinite(estimate_hz)]
         origin_hz = round(np.median(known_hz[:_ORIGIN_POINTS])) if known_hz.size else 0

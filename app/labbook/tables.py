@@ -1,15 +1,18 @@
 """The report's tables. Settings appear under the labels and in the units of the window."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+import math
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 
-from akfcore.mass import Particle
+from akfcore.mass import Particle, Segment
 from akfcore.params import Params
 from app.analysis.outcome import Outcome
+from app.analysis.pool import Pool
 from app.analysis.saved import Analysis
 from app.field_text import extra, spell
+from app.runs import Run
 from app.settings import DrivenMode
 
 _MOST_LOG_LINES = 2000
@@ -38,11 +41,13 @@ def sources(analysis: Analysis) -> list[Table]:
             how.append("glitches kept")
         rows += [[str(path.resolve()), *_file_facts(path), "; ".join(how)] for path in source.paths]
     if analysis.live:
-        rows.append(["A live run, recorded in part or not at all", "", "", ""])
+        rows.append(
+            ["A live run. Its events outside any recording above were kept as they came.", "", "", ""]
+        )
     return [Table("", ["File", "Bytes", "Modified", "Read with"], rows)]
 
 
-def calibration(analysis: Analysis, runs: Sequence[Outcome]) -> list[Table]:
+def calibration(analysis: Analysis, runs: Mapping[str, Outcome]) -> list[Table]:
     """The device, and what a sweep gives of each mode."""
     shared = any(source.device is None for source in analysis.sources) or not analysis.sources
     devices = {"Value": analysis.device} if shared else {}
@@ -57,7 +62,7 @@ def calibration(analysis: Analysis, runs: Sequence[Outcome]) -> list[Table]:
     return found
 
 
-def settings(analysis: Analysis, runs: Sequence[Outcome]) -> list[Table]:
+def settings(analysis: Analysis, runs: Mapping[str, Outcome]) -> list[Table]:
     """Those with which tracking began. The log has any later change."""
     found = []
     for run, title in _titled(runs, "Modes"):
@@ -78,32 +83,42 @@ def settings(analysis: Analysis, runs: Sequence[Outcome]) -> list[Table]:
     return [*found, _side_by_side("Selection for the spectrum", {"Value": analysis.selection}, filters)]
 
 
-def work(analysis: Analysis, particles: Sequence[Particle]) -> list[Table]:
-    segments = [
-        [
-            segment.name,
-            f"{segment.start_s:.9g}",
-            f"{segment.end_s:.9g}",
-            str(sum(segment.start_s <= particle.event.time_s < segment.end_s for particle in particles)),
+def work(pool: Pool, particles: Sequence[Particle]) -> list[Table]:
+    analysis, names = pool.analysis, pool.analysis.names
+    run, selection = Run(particles, pool.tracked_s), pool.selection
+
+    def part_row(part: Segment) -> list[str]:
+        times = [f"{time_s:.3f}" if math.isfinite(time_s) else "" for time_s in (part.start_s, part.end_s)]
+        count = sum(map(selection.during(part).covers, particles))
+        tracked_s = run.segment(selection, part).exposure_s
+        return [
+            part.name,
+            part.source if part.source != part.name else "",
+            *times,
+            f"{tracked_s:.4g}",
+            str(count),
         ]
-        for segment in analysis.segments
-    ]
-    several = len(analysis.sources) > 1 and not analysis.live
-    exclusions = [
-        [analysis.sources[one.source].path.name if several else "", str(one.event_id), f"{one.time_s:.5f}"]
-        for one in analysis.exclusions
-    ]
+
+    exclusions = [[names[one.source], str(one.event_id), f"{one.time_s:.5f}"] for one in analysis.exclusions]
+    notes = [[names[note.source], f"{note.time_s:.3f}", note.text] for note in analysis.notes]
     return [
-        Table("Segments", ["Name", "From (s)", "To (s)", "Events"], segments),
+        Table(
+            "Segments",
+            ["Name", "File", "From (s)", "To (s)", "Tracked (s)", "Events"],
+            list(map(part_row, analysis.parts)),
+        ),
         Table("Excluded events", ["File", "Id", "Time (s)"], exclusions),
-        Table("Notes", ["Time (s)", "Note"], [[f"{note.time_s:.3f}", note.text] for note in analysis.notes]),
+        Table("Notes", ["File", "Time (s)", "Note"], notes),
     ]
 
 
-def log(runs: Sequence[Outcome]) -> list[Table]:
+def log(runs: Mapping[str, Outcome], words: Callable[[str], str]) -> list[Table]:
     found = []
     for run, title in _titled(runs, ""):
-        rows = [[spell_clock(n.clock), f"{n.time_s:.3f}", n.level, n.text] for n in run.log[:_MOST_LOG_LINES]]
+        rows = [
+            [spell_clock(n.clock), f"{n.time_s:.3f}", n.level, n.text if n.level == "note" else words(n.text)]
+            for n in run.log[:_MOST_LOG_LINES]
+        ]
         if len(run.log) > len(rows):
             rows.append(["", "", "", f"and {len(run.log) - len(rows):,} more lines"])
         found.append(Table(title, ["Clock", "Time (s)", "Kind", "Text"], rows))
@@ -118,8 +133,8 @@ def _file_facts(path: Path) -> list[str]:
     return [f"{status.st_size:,}", spell_clock(datetime.fromtimestamp(status.st_mtime).isoformat())]
 
 
-def _titled(runs: Sequence[Outcome], title: str) -> Iterator[tuple[Outcome, str]]:
-    return ((run, f"{title}: {run.path.name}".removeprefix(": ") if len(runs) > 1 else title) for run in runs)
+def _titled(runs: Mapping[str, Outcome], title: str) -> Iterator[tuple[Outcome, str]]:
+    return ((run, ": ".join(filter(None, (title, name)))) for name, run in runs.items())
 
 
 def _by_mode(modes: Sequence[Params]) -> dict[str, Params]:

@@ -47,6 +47,14 @@ class Simulation(Sample):
         (SimulatedMode(),), label="Modes", min_length=1, max_length=MAX_MODES, help="The device's modes."
     )
     sample_rate_hz: float = setting(50e3, label="Sample rate", unit="Sa/s", gt=0, help="Rate of the stream.")
+    input_range_v: float | None = setting(
+        None,
+        label="Input range",
+        unit="V",
+        blank="ample",
+        gt=0,
+        help="The signal at which the simulated input overloads. If blank, 1000 times the first signal.",
+    )
     seed: int | None = setting(None, label="Seed", blank="random", ge=0, help="Makes a run repeatable.")
     write_latency_s: float = setting(
         1e-3, label="Write latency", unit="s", ge=0, help="Delay before a new drive frequency takes effect."

@@ -5,6 +5,8 @@ import time
 from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from akfcore.block import Block
 from akfcore.errors import InputError
 from drivers.lockin import Channel, InstrumentError, InstrumentState, LockIn, Tone
@@ -16,6 +18,7 @@ from drivers.wiring import DIRECT, Wiring
 
 _BUFFER_S = 2.0
 _HIGHEST_RATE_HZ = 20e6
+_AMPLE_RANGE = 1000  # times the first signal: more than any drive within reason can fill
 _FIRST_BIAS_V = 0.1  # at which a mixed-down signal has the amplitude of the simulated mode
 
 
@@ -120,7 +123,8 @@ class SimulatedLockIn(LockIn):
             block = replace(
                 block, signal=block.signal * [[bias_v / _FIRST_BIAS_V] for bias_v in self._biases_v]
             )
-        return replace(block, time_s=block.time_s - self._origin_s, lost=lost)
+        overload = np.abs(block.signal) > self._input_range_v
+        return replace(block, time_s=block.time_s - self._origin_s, overload=overload, lost=lost)
 
     def stop(self) -> None:
         self._started_at = None
@@ -146,11 +150,25 @@ class SimulatedLockIn(LockIn):
         new, self._landings_told = self.rig.landings[self._landings_told :], len(self.rig.landings)
         return [replace(landing, time_s=landing.time_s - self._origin_s) for landing in new]
 
+    @property
+    def _input_range_v(self) -> float:
+        config = self._config
+        signals_v = (
+            mode.amplitude_v + math.hypot(mode.feedthrough_x_v, mode.feedthrough_y_v) for mode in config.modes
+        )
+        return config.input_range_v or _AMPLE_RANGE * max(signals_v)
+
     def _channel(self, mode: int) -> Channel:
         envelope = self.rig.modes[mode]
         # The envelope holds the force, which is the drive itself unless that is played at f/2.
         drive_v = envelope.drive_amplitude_v if self._wiring.harmonic == 1 else self._drives_v[mode]
-        channel = Channel(self._frequencies_hz[mode], drive_v, envelope.config.order, envelope.config.tc_s)
+        channel = Channel(
+            self._frequencies_hz[mode],
+            drive_v,
+            envelope.config.order,
+            envelope.config.tc_s,
+            input_range_v=self._input_range_v,
+        )
         if mode not in self._pll.steering:
             return channel
         obstacle = "the instrument's PLL owns its oscillator"

@@ -4,6 +4,7 @@ import base64
 import csv
 import io
 import re
+import shutil
 from datetime import date
 from html.parser import HTMLParser
 from pathlib import Path
@@ -154,7 +155,7 @@ def test_the_report_is_whole_and_self_contained_and_keeps_text_as_text(analyze, 
     assert page.texts.count(HOSTILE) == 7  # also the two titles, the segment, the note and the log
     assert page.after("Report")[:10] in (str(began), str(date.today()))
     assert page.after(str(run)) == f"{run.stat().st_size:,}"
-    assert (page.after("Device mass"), page.after("S_th")) == ("1e-15 kg", "1e-15 1/Hz")
+    assert (page.after("Device mass"), page.after("S_th")) == ("1 pg", "1e-15 /Hz")
     assert result["warnings"]
     assert all(text in page.texts for text in result["warnings"])
     assert "At 0.2 s in the run: The input is overloaded." in page.texts
@@ -193,3 +194,27 @@ def test_a_stored_analysis_of_version_1_opens_whole(analyze):
     assert saved.sources[0].path.samefile(path.parents[1] / "engine" / "version2.h5")
     assert (saved.sample, saved.segments[0].name, saved.notes[0].text) == ("GroEL", "Spray", "Shutter open")
     assert saved.warnings == []
+
+
+def test_a_failed_calibration_gives_the_events_no_masses_and_status_2(nemscope, run, tmp_path):
+    outputs = {
+        "--save": "day.nemscope",
+        "--report": "day.html",
+        "--peaks-csv": "p.csv",
+        "--events-csv": "e.csv",
+    }
+    words = [word for option, name in outputs.items() for word in (option, tmp_path / name)]
+    status, result = nemscope(
+        "analyze", run, "--calibrate", "800kDa", "--time-range", "0,0.1", "--json", *words
+    )
+    assert (status, [event["mass_da"] for event in result["events"]]) == (2, [None] * 12)
+    assert "The calibration failed" in result["warnings"][-1]
+    assert [path.name for path in tmp_path.iterdir()] == ["e.csv"]
+
+
+def test_a_blanks_file_is_found_again_when_the_folder_has_moved(analyze, run, tmp_path):
+    (tmp_path / "day").mkdir()
+    shutil.copy(run, tmp_path / "day" / "blank.h5")
+    analyze(run, "--blank", "day/blank.h5", "--save", "day/day.nemscope")
+    (tmp_path / "day").rename(tmp_path / "moved")
+    assert Path(open_analysis("moved/day.nemscope").view["blank"]).samefile("moved/blank.h5")

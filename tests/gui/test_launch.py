@@ -28,7 +28,7 @@ def nemscope(*words, **environment):
         (["xyzzy"], "--help"),
         (["missing.h5"], "There is no file missing.h5"),
         (["."], "is a folder"),
-        (["taken.png", "taken.png"], "one file at a time"),
+        (["taken.png", "missing.h5"], "There is no file missing.h5"),
         (["demo", "--preset", "nothing"], "beam"),
         (["demo", "--seconds", "nan"], "--seconds"),
         (["demo", "--screenshot", "taken.png"], "--overwrite"),

@@ -2,6 +2,7 @@ from contextlib import ExitStack
 
 import numpy as np
 import pytest
+from PyQt6.QtTest import QTest
 
 from app.engine import Engine
 from app.gui.characterisation.sweep_view import SweepView
@@ -225,3 +226,38 @@ def test_file_without_a_header_offers_its_columns_and_shows_its_warning(open_vie
     assert not view.apply.isEnabled()
     view.resonance.zoom.trigger()
     assert view.form.value.start_hz == pytest.approx(1e7 - 5000, abs=50)
+
+
+@pytest.mark.parametrize(
+    ("range_v", "text", "tone"),
+    [
+        (None, "60 dB (0% used)", "text"),
+        (1.25e-3, "2 dB (80% used)", "warning"),
+        (9e-4, "Overload", "danger"),
+    ],
+)
+def test_the_headroom_is_the_inputs_range_over_the_signal(open_view, until, range_v, text, tone):
+    view = open_view(unknown({"s_th_per_hz": 1e-20}, input_range_v=range_v))
+    view.resonance.engine.start().result()
+    headroom = view.live.values["Headroom"]
+    until(lambda: (headroom.text(), headroom.property("tone")) == (text, tone))
+
+
+def test_the_banner_says_sweeping_throughout_the_levels_and_the_level_can_be_undone(window, until, answers):
+    window.connect_to(unknown({"q": 1e4, "pull_hz": 100.0}, limit_v=0.2))
+    until(lambda: window.connection.snapshot.samples)
+    page, said = window.sweep.levels, set()
+    set_range(window.sweep, both_ways=False, points=31)
+    fill(page.form, count=3)
+    answers.given = ["Sweep levels"]
+    page.run.trigger()
+    while page.busy:
+        window.catch_up()
+        said.update(window.banner.lines)
+        QTest.qWait(10)
+    assert said == {"Sweeping. Tracking is paused."}
+    page.use.trigger()
+    until(lambda: window.work.undo.to_undo)
+    assert level_of(page.engine) > 0.15
+    window.work.undo.undo()
+    until(lambda: level_of(page.engine) == 0.1)

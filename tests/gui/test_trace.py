@@ -13,6 +13,7 @@ from app.engine import History
 from app.figures import write_figure
 from app.gui.common.picture import Mark
 from app.gui.common.plots import Plot
+from app.gui.common.theme import theme
 from app.gui.events.event_list import EventList
 from app.gui.trace.lanes import MODE_COLOURS
 from app.gui.trace.view import TraceView
@@ -26,7 +27,7 @@ LEFT = Qt.MouseButton.LeftButton
 def show(qtbot):
     def show(history, events=(), *, live=False, modes=1):
         listed = EventList()
-        listed.reset(modes, events)
+        listed.reset(modes, {"": events})
         view = TraceView(listed)
         qtbot.addWidget(view)
         view.resize(900, 620)
@@ -271,3 +272,16 @@ def test_after_a_change_of_unit_ticks_and_figure_agree_with_the_label(plot, unit
     assert float(min(texts, key=lambda text: abs(text[0].center().y() - height))[2]) == top
     [panel] = plot.panels()
     assert (panel.y_label, panel.lines[0].y[1]) == (label, top)
+
+
+def test_a_label_inside_a_low_lane_hides_no_events_tick(show):
+    time_s = np.arange(1000) / 100
+    history = logged(time_s, np.full((6, 1000), 1.23456e7), 0.1, 100)
+    view = show(history, [event(1, 0.5)], modes=6)
+    view.resize(800, 320)
+    view.refresh()
+    seen = Reading(view.chart)
+    assert all(at.x() > seen.area.left() for at, text in seen.placed if text.startswith("f"))
+    for _, foot in seen.borders[:6]:
+        tick = seen.pixels[round(foot) - 7 : round(foot) - 1, seen.column(0.5) - 1 : seen.column(0.5) + 2]
+        assert (tick == theme.colour("good").rgb()).any(axis=1).all()

@@ -6,13 +6,14 @@ import sys
 
 import numpy as np
 import pytest
-from PyQt6.QtCore import QEvent, QPoint, QPointF, Qt
+from PyQt6.QtCore import QEvent, QObject, QPoint, QPointF, Qt, pyqtSignal
 from PyQt6.QtGui import QMouseEvent
 
 from akfcore.mass import Device
 from app.analysis.saved import open_analysis
 from app.gui.setup.connection import Connection
 from app.gui.work.recovery import RecoveryFile
+from app.recording import Recording
 from tests.gui.conftest import choose, drop, enter, quiet
 from tests.gui.reading import Reading
 
@@ -66,7 +67,7 @@ def test_what_is_set_while_recording_comes_back_and_events_keep_their_numbers(
     running.disconnect_instrument()
     second = reopened(application, tmp_path / "run.h5", until)
     assert work_of(second) == work_of(running)
-    assert list(second.results.events.by_id) == [one.id for one in running.results.events.events[1:]]
+    assert list(second.results.events.by_key) == [one.id for one in running.results.events.events[1:]]
     assert second.close()  # and with no question
 
 
@@ -221,3 +222,42 @@ def test_the_spectrums_filter_and_blank_are_saved_and_undone(application, log, u
     window.work.undo.undo()
     window.work.undo.undo()
     assert (spectrum.selection.max_uncertainty, spectrum.options.blank.name or None) == (None, None)
+
+
+def test_a_desktops_shutdown_asks_nothing_and_leaves_the_recording_whole_and_the_work_to_be_recovered(
+    application, running, recording, until, monkeypatch, qapp
+):
+    drop(running, until)
+    running.work.path = recording.with_suffix(".nemscope")  # so that the recording does not count as its file
+    running.work.edit_device(BEAM)
+    monkeypatch.setattr("app.gui.application.gc.freeze", lambda: None)
+    monkeypatch.setattr("app.gui.application.QApplication.exit", lambda: None)
+
+    class Desktop(QObject):
+        ending = pyqtSignal()
+
+    # Only Qt can make the session manager that its own signal carries.
+    desktop, left_open = Desktop(), []
+    monkeypatch.setitem(vars(qapp), "commitDataRequest", desktop.ending)
+
+    def shut_down():
+        desktop.ending.emit()
+        left_open.extend(application.windows)
+
+    monkeypatch.setattr("app.gui.application.QApplication.exec", shut_down)
+    application.run()
+    assert not left_open
+    assert not Recording(recording).damage
+    [orphan] = RecoveryFile.orphans(application._remembered.recovery_folder)
+    assert open_analysis(orphan.path).device.mass_kg == 5e-16
+
+
+def test_the_spectrum_follows_a_segment_that_is_renamed_or_moved(application, log, until):
+    window = reopened(application, log, until)
+    window.segments.add(0, 1500)
+    options = window.results.spectrum.options
+    options.blank.choose("Segment 1")
+    options.segment_chosen.emit(window.work.analysis.segments[0])
+    window.segments.table.item(0, 0).setText("Blank")
+    window.segments.table.item(0, 2).setText("2500")
+    assert (options.blank.name, window.results.spectrum.selection.time_to_s) == ("Blank", 2500)

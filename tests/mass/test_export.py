@@ -134,3 +134,10 @@ def test_the_manuals_notebook_example_runs():
     names = {"events": landings(100)[0]}
     exec(example, names)
     assert names["spectrum"].peaks[0].centre_da == pytest.approx(800e3, rel=0.005)
+
+
+def test_a_run_whose_calibration_fails_keeps_its_events_and_gives_no_masses(capsys):
+    status, output = run(capsys, "1", "--calibrate", "800kDa", "--time-range", "0,0.01")
+    result = json.loads(output.out)
+    assert (status, result["device_mass_kg"], result["peaks"]) == (2, None, [])
+    assert all(event["mass_da"] is None for event in result["events"])

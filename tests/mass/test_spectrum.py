@@ -1,4 +1,5 @@
 import math
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy.stats import norm
 
 from akfcore.errors import InputError
 from akfcore.mass import Device, Selection, Spectrum, calibrate, event_rows, weigh, weigh_all
+from akfcore.mass.calibration import find_calibration
 from tests.mass.events import BEAM, GROEL_DA, exact, landings, particles
 
 UNWEIGHED = Device(geometry="clamped-beam")
@@ -119,6 +121,24 @@ def test_calibration_needs_a_rough_mass_to_choose_between_equal_peaks():
     assert calibrate(events, BEAM.replace(mass_kg=1.2e-16), GROEL_DA).mass_kg / 1e-16 == pytest.approx(
         1, 2e-3
     )
+
+
+@pytest.mark.parametrize(
+    ("masses_kda", "uncertainty", "doubt"),
+    [
+        ((800, 900), 0.0, "12.5% too high"),
+        ((800, 900), 0.02, None),
+        ((800, 1600), 0.0, None),
+        ((800, 1300, 1300, 1300), 0.0, "38.5% too low"),
+    ],
+)
+def test_calibration_names_another_peak_that_the_rough_mass_allows(masses_kda, uncertainty, doubt):
+    events, _ = landings(200, masses_da=[1e3 * mass for mass in masses_kda])
+    warnings = find_calibration(events, BEAM.replace(mass_uncertainty=uncertainty), 800e3).warnings
+    assert len(warnings) == bool(doubt)
+    if doubt:
+        size, direction = re.search(r"([\d.]+)% too (\w+)", warnings[0]).groups()
+        assert (float(size), direction) == (pytest.approx(float(doubt[:4]), abs=1), doubt.split()[-1])
 
 
 @pytest.mark.parametrize(

@@ -232,7 +232,7 @@ def day(view):
         replace(one, event=replace(one.event, time_s=100.5 + 2 * n)) for n, one in enumerate(particles(100))
     ]
     view.set_particles(sorted(dirt + sample, key=lambda one: one.event.time_s))
-    view.set_spans([(0.0, 300.0)])
+    view.set_spans({"": [(0.0, 300.0)]})
     view.set_segments(
         [Segment(name="<b>R&D</b>", start_s=-50, end_s=100), Segment(name="GroEL", start_s=100, end_s=300)]
     )

@@ -91,6 +91,7 @@ class TaskBar(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self._job: _Job | None = None
+        self._abandoned: list[Future[Any]] = []
         self._label = Label(wrap=False)
         self._bar = QProgressBar()
         self._bar.setTextVisible(False)
@@ -135,25 +136,34 @@ class TaskBar(QWidget):
             self._job.cancelled.set()
             self.cancel_button.setEnabled(False)
 
+    def abandon(self) -> None:
+        """Cancel, and be free at once. Nothing more is heard of the job."""
+        if job := self._job:
+            job.cancelled.set()
+            self._abandoned = [future for future in (*self._abandoned, job.future) if not future.done()]
+            self._rest()
+
     def stop(self) -> None:
         """Cancel and wait for the thread. The main window does this for every bar as it closes."""
-        if self._job:
-            self.cancel()
-            wait([self._job.future])
+        self.cancel()
+        wait([*self._abandoned, *([self._job.future] if self._job else [])])
 
     def _show_progress(self) -> None:
         fraction = self._job.fraction if self._job else None
         self._bar.setRange(0, 0 if fraction is None else 1000)
         self._bar.setValue(round(1000 * (fraction or 0)))
 
-    def _end(self, job: _Job) -> bool:
-        """Whether the job's outcome is still wanted."""
-        if job is not self._job:
-            return False
+    def _rest(self) -> None:
         self._job = None
         self._timer.stop()
         self.hide()
         self.busy_changed.emit(False)
+
+    def _end(self, job: _Job) -> bool:
+        """Whether the job's outcome is still wanted."""
+        if job is not self._job:
+            return False
+        self._rest()
         if job.cancelled.is_set() or isinstance(job.future.exception(), CancelledError):
             self.cancelled.emit()
             return False

@@ -19,6 +19,7 @@ from PyQt6.QtWidgets import (
     QFrame,
     QHBoxLayout,
     QLabel,
+    QMenu,
     QMessageBox,
     QScrollArea,
     QToolButton,
@@ -116,6 +117,15 @@ def action_button(shown: QAction) -> QToolButton:
     button = QToolButton()
     button.setDefaultAction(shown)
     button.setProperty("framed", True)
+    return button
+
+
+def menu_button(text: str, menu: QMenu) -> QToolButton:
+    button = QToolButton()
+    button.setText(text)
+    button.setProperty("framed", True)
+    button.setMenu(menu)
+    button.setPopupMode(QToolButton.ToolButtonPopupMode.InstantPopup)
     return button
 
 
@@ -249,20 +259,36 @@ def _locked(window: QWidget, spared: QWidget | None = None) -> Iterator[None]:
 
 def _choose_file(parent: QWidget, title: str, kinds: str, name: str | None = None) -> tuple[Path, str] | None:
     """A file and the kind that was picked. With a `name`, it is one to write."""
-    dialog = QFileDialog(_root(parent), title, str(recent.folder), kinds)
-    # The system's own dialog is always modal, and so is Qt's question about replacing a file.
-    dialog.setOptions(QFileDialog.Option.DontUseNativeDialog | QFileDialog.Option.DontConfirmOverwrite)
+    dialog = _file_dialog(parent, title, kinds)
     if name is None:
         dialog.setFileMode(QFileDialog.FileMode.ExistingFile)
     else:
         dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
         dialog.selectFile(name)
+    paths = _chosen_paths(parent, dialog)
+    return (paths[0], dialog.selectedNameFilter()) if paths else None
+
+
+def _file_dialog(parent: QWidget, title: str, kinds: str) -> QFileDialog:
+    dialog = QFileDialog(_root(parent), title, str(recent.folder), kinds)
+    # The system's own dialog is always modal, and so is Qt's question about replacing a file.
+    dialog.setOptions(QFileDialog.Option.DontUseNativeDialog | QFileDialog.Option.DontConfirmOverwrite)
+    return dialog
+
+
+def _chosen_paths(parent: QWidget, dialog: QFileDialog) -> list[Path]:
     _wait_for(dialog)
     if not dialog.result() or sip.isdeleted(parent):
-        return None
-    path = Path(dialog.selectedFiles()[0])
-    recent.folder = path.parent
-    return path, dialog.selectedNameFilter()
+        return []
+    paths = [Path(name) for name in dialog.selectedFiles()]
+    recent.folder = paths[0].parent
+    return paths
+
+
+def ask_open_paths(parent: QWidget, title: str, kinds: str) -> list[Path]:
+    dialog = _file_dialog(parent, title, kinds)
+    dialog.setFileMode(QFileDialog.FileMode.ExistingFiles)
+    return _chosen_paths(parent, dialog)
 
 
 def ask_open_path(parent: QWidget, title: str, kinds: str = "All files (*)") -> Path | None:

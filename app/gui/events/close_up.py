@@ -66,7 +66,7 @@ class CloseUp(QWidget):
         if not self.isVisible():
             return
         trace = history.close_up(event)
-        state = event, mode, trace.time_s.size, trace.time_s[-1:].tolist()
+        state = particle.key, event, mode, trace.time_s.size, trace.time_s[-1:].tolist()
         if state == self._drawn:
             return
         self._drawn = state

@@ -4,6 +4,7 @@ from PyQt6.QtCore import QModelIndex, Qt, pyqtSignal
 from PyQt6.QtWidgets import QApplication, QHeaderView, QTableView
 
 from akfcore.mass import Particle
+from akfcore.mass.particle import Key
 from app.gui.common.widgets import action
 from app.gui.events.event_list import EventList
 from app.gui.events.table_model import TIME_COLUMN, EventModel
@@ -12,7 +13,7 @@ from app.gui.events.table_model import TIME_COLUMN, EventModel
 class EventTable(QTableView):
     """A click on a heading sorts. In order of time and with no row picked, it keeps the latest in view.
 
-    `exclusion_requested` carries ids, and whether to exclude or to include them.
+    `exclusion_requested` carries keys, and whether to exclude or to include them.
     """
 
     picked = pyqtSignal()
@@ -66,11 +67,11 @@ class EventTable(QTableView):
         row = self.currentIndex().row()
         if row < 0 or not self._selection.hasSelection():
             return None
-        return self._events.by_id.get(self.listing.rows[row].event.id)
+        return self._events.by_key.get(self.listing.rows[row].key)
 
-    def pick(self, event_id: int) -> None:
+    def pick(self, key: Key) -> None:
         self.listing.catch_up()
-        if (row := self.listing.row_of(event_id)) is not None:
+        if (row := self.listing.row_of(key)) is not None:
             self._go_to(row)
 
     def step(self, rows: int) -> None:
@@ -114,8 +115,8 @@ class EventTable(QTableView):
         return sorted(index.row() for index in self._selection.selectedRows())
 
     def _toggle_exclusion(self) -> None:
-        ids = {self.listing.rows[row].event.id for row in self._rows()}
-        self.exclusion_requested.emit(ids, not ids <= self._events.excluded)
+        keys = {self.listing.rows[row].key for row in self._rows()}
+        self.exclusion_requested.emit(keys, not keys <= self._events.excluded)
 
     def _copy(self) -> None:
         columns = range(self.listing.columnCount())

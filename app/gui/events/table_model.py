@@ -10,6 +10,7 @@ from PyQt6.QtCore import QAbstractTableModel, QModelIndex, Qt
 from PyQt6.QtGui import QFont
 
 from akfcore.mass import FLAGS, Particle, format_mass
+from akfcore.mass.particle import Key
 from app.gui.common.theme import theme
 from app.gui.common.widgets import tooltip
 from app.gui.events.event_list import EventList
@@ -21,6 +22,8 @@ _ROOT = QModelIndex()
 _INDENT = "   "  # parts the flags from the right-aligned column before them
 _MOST_REMOVED_SINGLY = 50
 _MOST_TEXTS = 500
+_Value = float | str | tuple[float, ...]
+_Rank = tuple[bool, _Value, tuple[float, ...]]
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,7 @@ class _Column:
 
     heading: str
     text: Callable[[Particle], str]
-    value: Callable[[Particle], float | str | None]
+    value: Callable[[Particle], _Value | None]
 
 
 class EventModel(QAbstractTableModel):
@@ -40,36 +43,36 @@ class EventModel(QAbstractTableModel):
         self._events = events
         self.sorted_by, self.descending = TIME_COLUMN, False
         self.rows: list[Particle] = []
-        self._altered: set[int] = set()
-        self._keys: dict[int, tuple[bool, float | str, float]] = {}
-        self._texts: dict[int, list[str]] = {}  # of the rows that have been on show
+        self._altered: set[Key] = set()
+        self._ranks: dict[Key, _Rank] = {}
+        self._texts: dict[Key, list[str]] = {}  # of the rows that have been on show
         self._reset()
         events.replaced.connect(self._reset)
         events.altered.connect(self._note)
 
-    def row_of(self, event_id: int) -> int | None:
-        return next((row for row, particle in enumerate(self.rows) if particle.event.id == event_id), None)
+    def row_of(self, key: Key) -> int | None:
+        return next((row for row, particle in enumerate(self.rows) if particle.key == key), None)
 
     def catch_up(self) -> bool:
         """Take the list's changes, and say whether there were any."""
-        altered, self._altered, present = self._altered, set(), self._events.by_id
+        altered, self._altered, present = self._altered, set(), self._events.by_key
         if not altered:
             return False
-        rows = {particle.event.id: row for row, particle in enumerate(self.rows)}
-        gone = sorted((rows[id_] for id_ in altered if id_ in rows and id_ not in present), reverse=True)
+        rows = {particle.key: row for row, particle in enumerate(self.rows)}
+        gone = sorted((rows[key] for key in altered if key in rows and key not in present), reverse=True)
         if len(gone) > _MOST_REMOVED_SINGLY:
             self._reset()
             return True
-        for id_ in altered & present.keys():
-            self._texts.pop(id_, None)
-            self._keys[id_] = self._key(present[id_])
-            if id_ in rows:
-                self.rows[rows[id_]] = present[id_]
+        for key in altered & present.keys():
+            self._texts.pop(key, None)
+            self._ranks[key] = self._rank(present[key])
+            if key in rows:
+                self.rows[rows[key]] = present[key]
         for row in gone:
             self.beginRemoveRows(_ROOT, row, row)
-            del self._keys[self.rows.pop(row).event.id]
+            del self._ranks[self.rows.pop(row).key]
             self.endRemoveRows()
-        if new := [present[id_] for id_ in altered if id_ in present and id_ not in rows]:
+        if new := [present[key] for key in altered if key in present and key not in rows]:
             self.beginInsertRows(_ROOT, len(self.rows), len(self.rows) + len(new) - 1)
             self.rows += new
             self.endInsertRows()
@@ -78,17 +81,17 @@ class EventModel(QAbstractTableModel):
 
     def sort(self, column: int, order: Qt.SortOrder = Qt.SortOrder.AscendingOrder) -> None:
         self.sorted_by, self.descending = column, order == Qt.SortOrder.DescendingOrder
-        self._keys = {particle.event.id: self._key(particle) for particle in self.rows}
+        self._ranks = {particle.key: self._rank(particle) for particle in self.rows}
         self._reorder()
         self.headerDataChanged.emit(Qt.Orientation.Horizontal, 0, len(self._columns) - 1)
 
     def text(self, row: int, column: int) -> str:
         particle = self.rows[row]
-        if particle.event.id not in self._texts:
+        if particle.key not in self._texts:
             if len(self._texts) > _MOST_TEXTS:
                 self._texts.clear()
-            self._texts[particle.event.id] = [one.text(particle) for one in self._columns]
-        return self._texts[particle.event.id][column]
+            self._texts[particle.key] = [one.text(particle) for one in self._columns]
+        return self._texts[particle.key][column]
 
     def rowCount(self, parent: QModelIndex = _ROOT) -> int:
         return 0 if parent.isValid() else len(self.rows)
@@ -114,17 +117,17 @@ class EventModel(QAbstractTableModel):
             return tooltip("\n".join([*lines, "Each ± is one sigma."]))
         if role == _Role.ForegroundRole:
             particle = self.rows[index.row()]
-            if particle.event.id in self._events.excluded or not particle.event.final:
+            if particle.key in self._events.excluded or not particle.event.final:
                 return theme.colour("muted")
             return theme.colour("warning") if particle.doubtful else None
-        if role == _Role.FontRole and self.rows[index.row()].event.id in self._events.excluded:
+        if role == _Role.FontRole and self.rows[index.row()].key in self._events.excluded:
             font = QFont()
             font.setStrikeOut(index.column() < len(self._columns) - 1)
             return font
         return None
 
-    def _note(self, event_ids: Collection[int]) -> None:
-        self._altered.update(event_ids)
+    def _note(self, keys: Collection[Key]) -> None:
+        self._altered.update(keys)
 
     def _reset(self) -> None:
         self.beginResetModel()
@@ -132,7 +135,7 @@ class EventModel(QAbstractTableModel):
         shifts = [f"Shift {number + 1} (Hz)" for number in range(modes)] if modes > 1 else ["Shift (Hz)"]
         self._columns = [
             _Column("Event", lambda one: str(one.event.id), lambda one: one.event.id),
-            _Column("Time (s)", lambda one: f"{one.event.time_s:.4f}", lambda one: one.event.time_s),
+            _Column("Time (s)", lambda one: f"{one.event.time_s:.4f}", self._events.order),
             *(_Column(name, partial(_shift_text, n), partial(_shift, n)) for n, name in enumerate(shifts)),
             _Column("Mass", mass_text, lambda one: one.mass_da),
             _Column("Position", _position_text, lambda one: one.position),
@@ -142,38 +145,40 @@ class EventModel(QAbstractTableModel):
                 lambda one: self._flags(one) or None,
             ),
         ]
+        if self._events.sources != [""]:
+            self._columns.insert(-1, _Column("File", lambda one: _INDENT + one.source, self._events.order))
         if self.sorted_by >= len(self._columns):
             self.sorted_by = TIME_COLUMN
         self._altered, self._texts = set(), {}
-        self._keys = {particle.event.id: self._key(particle) for particle in self._events.particles}
+        self._ranks = {particle.key: self._rank(particle) for particle in self._events.particles}
         self.rows = list(self._events.particles)
         self._sort_rows()
         self.endResetModel()
 
-    def _key(self, particle: Particle) -> tuple[bool, float | str, float]:
+    def _rank(self, particle: Particle) -> _Rank:
         """Empty cells go last in either direction, and equal ones by their time."""
         value = self._columns[self.sorted_by].value(particle)
         if value is None or (isinstance(value, float) and math.isnan(value)):
-            return not self.descending, 0, particle.event.time_s
-        return self.descending, value, particle.event.time_s
+            return not self.descending, 0, self._events.order(particle)
+        return self.descending, value, self._events.order(particle)
 
     def _sort_rows(self) -> None:
-        self.rows.sort(key=lambda particle: self._keys[particle.event.id], reverse=self.descending)
+        self.rows.sort(key=lambda particle: self._ranks[particle.key], reverse=self.descending)
 
     def _reorder(self) -> None:
         """The selection stays with its events."""
         self.layoutAboutToBeChanged.emit()
         held = self.persistentIndexList()
-        held_ids = [self.rows[index.row()].event.id for index in held]
+        held_keys = [self.rows[index.row()].key for index in held]
         self._sort_rows()
         if held:
-            rows = {particle.event.id: row for row, particle in enumerate(self.rows)}
-            moved = [self.index(rows[id_], old.column()) for id_, old in zip(held_ids, held, strict=True)]
+            rows = {particle.key: row for row, particle in enumerate(self.rows)}
+            moved = [self.index(rows[key], old.column()) for key, old in zip(held_keys, held, strict=True)]
             self.changePersistentIndexList(held, moved)
         self.layoutChanged.emit()
 
     def _flags(self, particle: Particle) -> str:
-        return ", ".join(("excluded",) * (particle.event.id in self._events.excluded) + particle.flags)
+        return ", ".join(("excluded",) * (particle.key in self._events.excluded) + particle.flags)
 
     def _alignment(self, column: int) -> Qt.AlignmentFlag:
         side = Qt.AlignmentFlag.AlignLeft if column == len(self._columns) - 1 else Qt.AlignmentFlag.AlignRight
@@ -186,12 +191,14 @@ def mass_text(particle: Particle) -> str:
     return "≥ " * ("lower-bound" in particle.flags) + format_mass(particle.mass_da, particle.mass_sigma_da)
 
 
-def _shift(mode: int, particle: Particle) -> float:
-    return particle.event.shift_hz[mode]
+def _shift(mode: int, particle: Particle) -> float | None:
+    """One of several files may have fewer modes."""
+    return particle.event.shift_hz[mode] if mode < len(particle.event.shift_hz) else None
 
 
 def _shift_text(mode: int, particle: Particle) -> str:
-    return format_measured(particle.event.shift_hz[mode], particle.event.sigma_hz[mode])
+    shift_hz = _shift(mode, particle)
+    return "" if shift_hz is None else format_measured(shift_hz, particle.event.sigma_hz[mode])
 
 
 def _position_text(particle: Particle) -> str:

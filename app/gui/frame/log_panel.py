@@ -52,11 +52,11 @@ class LogPanel(QWidget):
         self._lines = [*self._lines[1 - _MOST_LINES :], line]
         self._write(*line)
 
-    def show_journal(self, journal: Sequence[Note], notes: Sequence[Remark]) -> None:
+    def show_journal(self, journal: Sequence[Note], notes: Sequence[Remark], warnings: Sequence[str]) -> None:
         """Show a file's log in place of this one. Every note and change is kept, however long the log."""
-        if (journal, notes) == self._journal:
+        if (journal, notes, warnings) == self._journal:
             return
-        self._journal, self._lines = (journal, notes), []
+        self._journal, self._lines = (journal, notes, warnings), []
         self.text.clear()
         latest = len(journal) - _MOST_LINES // 2
         lines = {(note.time_s, "note", note.text): None for note in notes}
@@ -65,6 +65,8 @@ class LogPanel(QWidget):
                 lines[line.time_s, line.level, line.text] = None
         for time_s, level, text in sorted(lines, key=lambda line: line[0]):
             self.add(level, text, time_s)
+        for text in warnings:
+            self.add("warning", text)
 
     def allow_notes(self, fate: str) -> None:
         """`fate` says where a note goes. With none, there is nothing to write notes on."""

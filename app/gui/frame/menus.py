@@ -14,7 +14,7 @@ from app.engine import Engine
 from app.figures import Panel
 from app.gui.common.figure_export import ask_to_export
 from app.gui.common.theme import theme
-from app.gui.common.widgets import action, ask_open_path, confirm, save_as, tell, wait_until
+from app.gui.common.widgets import action, ask_open_path, ask_open_paths, confirm, save_as, tell, wait_until
 from app.gui.work.report import write_report
 from app.settings import save_settings
 from drivers.files.formats import FILE_PATTERNS
@@ -37,6 +37,7 @@ def build_menus(window: "MainWindow") -> None:
 
     def export(text: str, write: Callable[[], object], keys: str = "") -> QAction:
         def settled() -> None:
+            wait_until(window, lambda: not (window.reviewing.busy or spectrum.busy))
             results.settle(partial(wait_until, window))
             write()
 
@@ -48,6 +49,7 @@ def build_menus(window: "MainWindow") -> None:
     menus: dict[str, list[QAction | None]] = {
         "&File": [
             item("Open an analysis, a recording or a trace…", partial(_open, window), "Ctrl+O"),
+            window.review.files.add,
             item("Save the analysis", window.saving.save, "Ctrl+S"),
             item("Save the analysis as…", partial(window.saving.save, choose=True), "Ctrl+Shift+S"),
             None,
@@ -128,8 +130,8 @@ def _undo_actions(window: "MainWindow") -> tuple[QAction, QAction]:
 
 
 def _open(window: "MainWindow") -> None:
-    if path := ask_open_path(window, "Open an analysis, a recording or a trace", _OPENED):
-        window.open(path)
+    if paths := ask_open_paths(window, "Open an analysis, or one or more recordings or traces", _OPENED):
+        window.open(*paths)
 
 
 def _load_rig(window: "MainWindow") -> None:

@@ -1,6 +1,6 @@
 """The side panel of an open file: its facts, its settings, and what can be done with it."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,7 @@ from app.gui.common.tasks import Progress, TaskBar
 from app.gui.common.widgets import Label, ask_open_path, ask_save_path, keep_place, tell, tooltip
 from app.gui.common.wording import in_window_words
 from app.gui.review.columns import ColumnsDialog, Question, TraceFacts
+from app.gui.review.files import FileList
 from app.gui.setup import advice
 from app.gui.setup.settings_panel import LOG_FIELDS, SIGNAL_FIELDS
 from app.quantity import format_quantity
@@ -35,10 +36,11 @@ class ReviewPanel(QWidget):
     """`analysed` carries each new `Review`. `replay_requested` carries one, and a speed.
 
     `options_edited` carries all that the user has stated about the file, whenever that changes.
-    A failed or cancelled analysis leaves the last result as it is.
+    A failed or cancelled analysis leaves the last result as it is, and `failed` carries the reason.
     """
 
     analysed = pyqtSignal(object)
+    failed = pyqtSignal(str)
     options_edited = pyqtSignal(object)
     replay_requested = pyqtSignal(object, float)
 
@@ -58,10 +60,7 @@ class ReviewPanel(QWidget):
         if bar := self._tabs.tabBar():
             bar.setDrawBase(False)
         self._tabs.addTab(_page(self.detector_form), "Detector")
-        self.sources = Choice()
-        self.sources.setToolTip(tooltip("The analysis has several files. This is the one on show."))
-        self.sources.setSizeAdjustPolicy(Choice.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
-        self.sources.hide()
+        self.files = FileList()
         # Their text comes and goes, and must not move the controls below.
         for label in (self.summary, self.status):
             keep_place(label).setMinimumHeight(2 * self.fontMetrics().lineSpacing())
@@ -69,12 +68,15 @@ class ReviewPanel(QWidget):
         self.task.succeeded.connect(self._finished)
         self.task.failed.connect(lambda message: self.status.say(in_window_words(message), "danger"))
         self.task.cancelled.connect(lambda: self.status.say("Cancelled.", "muted"))
+        self.task.failed.connect(self.failed)
+        self.task.cancelled.connect(lambda: self.failed.emit("It was cancelled."))
         self.task.busy_changed.connect(self._enable)
         layout = QVBoxLayout(self)
-        for widget in (self._name, self.sources, self.summary):
+        for widget in (self._name, self.files, self.summary):
             layout.addWidget(widget)
         layout.addLayout(self._buttons())
         layout.addWidget(self.task)
+        layout.addWidget(self.files.task)
         layout.addWidget(self.status)
         layout.addWidget(self._tabs)
         layout.addStretch()
@@ -82,7 +84,7 @@ class ReviewPanel(QWidget):
 
     def await_file(self, path: Path) -> None:
         """Show the name of a file that has yet to be read."""
-        self.task.cancel()
+        self.task.abandon()
         self._path = self.review = None
         if self.dialog and not sip.isdeleted(self.dialog):
             self.dialog.close()
@@ -93,15 +95,14 @@ class ReviewPanel(QWidget):
         self.status.say("")
         self._enable()
 
-    def open(self, path: str | Path, options: Options | None = None) -> None:
+    def open(self, path: str | Path, options: Options | None = None, known: Review | None = None) -> None:
+        """Analyse a file, unless its result is `known`."""
         self.await_file(Path(path))
         self._path, self._options = Path(path), options or Options()
-        self._analyse()
-
-    def list_sources(self, paths: Sequence[Path]) -> None:
-        self.sources.clear()
-        self.sources.addItems(path.name for path in paths)
-        self.sources.setVisible(len(paths) > 1)
+        if known:
+            self._show(known)
+        else:
+            self._analyse()
 
     def use_options(self, options: Options) -> None:
         """Analyse with these, unless they are the ones that the panel has."""
@@ -184,6 +185,7 @@ class ReviewPanel(QWidget):
             self.analysed.emit(result)
         elif isinstance(result, Question):
             self._ask(result)
+            self.failed.emit(result.cause)
         else:
             self.status.say(result, "good")
 

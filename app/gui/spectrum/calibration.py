@@ -90,7 +90,9 @@ class CalibrationDialog(QDialog):
         text = f"{calibration.choice}\nThe device's mass is {mass}."
         if self._device.total_mass_kg:
             text += f"\nApply replaces the present {format_grams(self._device.total_mass_kg, 5)}."
-        self.outcome.say(text, "good")
+        self.outcome.say(
+            "\n".join([text, *calibration.warnings]), "warning" if calibration.warnings else "good"
+        )
         self.apply_button.setEnabled(True)
 
     def _failed(self, message: str) -> None:

@@ -33,7 +33,7 @@ class ComparisonMenu(QMenu):
     def __init__(self, title: str, parent: QWidget) -> None:
         super().__init__(title, parent)
         self.name = ""
-        self.options = Options()
+        self._options = Options()
         self.task = TaskBar()
         self._owner = parent
         self._segments: Sequence[Segment] = ()
@@ -48,13 +48,16 @@ class ComparisonMenu(QMenu):
         self._segments = segments
         self._fill()
 
+    def set_options(self, options: Options) -> None:
+        """How a file is read. One that has been chosen is read again."""
+        if options != self._options:
+            self._options = options
+            self._begin_reading()
+
     def choose(self, name: str) -> None:
         if name != self.name:
-            self.name, self._file, self._failure = name, None, ""
-            if name and not self._segment and Path(name).is_absolute():
-                self.task.start(
-                    f"Reading {Path(name).name}", partial(read_other_file, Path(name), self.options)
-                )
+            self.name = name
+            self._begin_reading()
             self.changed.emit()
         self._fill()
 
@@ -79,6 +82,12 @@ class ComparisonMenu(QMenu):
     def _segment(self) -> Segment | None:
         return find_segment(self.name, self._segments)
 
+    def _begin_reading(self) -> None:
+        self._file, self._failure, path = None, "", Path(self.name)
+        self.task.abandon()
+        if self.name and not self._segment and path.is_absolute():
+            self.task.start(f"Reading {path.name}", partial(read_other_file, path, self._options))
+
     def _fill(self) -> None:
         self.clear()
         names = {"": "None"} | {segment.name: segment.name for segment in self._segments}
@@ -95,9 +104,8 @@ class ComparisonMenu(QMenu):
             self.choose(str(path.resolve()))
 
     def _read(self, other: OtherFile) -> None:
-        if other.name == Path(self.name).name:
-            self._file = other
-            self.changed.emit()
+        self._file = other
+        self.changed.emit()
 
     def _failed(self, message: str) -> None:
         self._failure = message

@@ -5,7 +5,7 @@ from typing import Any
 
 from PyQt6.QtCore import pyqtSignal
 from PyQt6.QtGui import QAction, QActionGroup
-from PyQt6.QtWidgets import QMenu, QToolButton, QWidget
+from PyQt6.QtWidgets import QMenu, QWidget
 
 from akfcore.mass import DA_PER_UNIT, Segment, Selection
 from app.gui.spectrum.comparison import ComparisonMenu, add_choice
@@ -75,12 +75,3 @@ class OptionsMenu(QMenu):
             self.part.addAction(hint)
         self.overlay.set_segments(segments)
         self.blank.set_segments(segments)
-
-
-def menu_button(text: str, menu: QMenu) -> QToolButton:
-    button = QToolButton()
-    button.setText(text)
-    button.setProperty("framed", True)
-    button.setMenu(menu)
-    button.setPopupMode(QToolButton.ToolButtonPopupMode.InstantPopup)
-    return button

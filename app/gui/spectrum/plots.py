@@ -41,9 +41,13 @@ def corners(x: Any, y: Any) -> tuple[Any, Any]:
 
 
 class SpectrumPlot(FilledPlot):
-    """The density or the histogram, with the fullest peaks labelled. A click picks a peak, or None."""
+    """The density or the histogram, with the fullest peaks labelled. A click picks a peak, or None.
+
+    `zoomed` carries `zoom_da` whenever the user has changed that.
+    """
 
     peak_picked = pyqtSignal(object)
+    zoomed = pyqtSignal(object)
 
     def __init__(self) -> None:
         super().__init__(("Mass (kDa)", ""), ("Particles per kDa", ""))
@@ -57,6 +61,13 @@ class SpectrumPlot(FilledPlot):
         self.setMouseEnabled(y=False)
         self.setLimits(xMin=0)
         self.scene().sigMouseClicked.connect(self._pick)
+        self.view_reset.connect(lambda: self.zoom_to(None))
+        for signal in (
+            self.plotItem.vb.sigRangeChangedManually,
+            self.view_reset,
+            self.plotItem.autoBtn.clicked,
+        ):
+            signal.connect(lambda *_: self.zoomed.emit(self.zoom_da))
 
     @property
     def zoom_da(self) -> Range | None:
@@ -65,11 +76,17 @@ class SpectrumPlot(FilledPlot):
         low, high = (end * DA_PER_UNIT[self._unit] for end in box.viewRange()[0])
         return None if box.autoRangeEnabled()[0] else (low, high)
 
+    def zoom_to(self, range_da: Range | None) -> None:
+        if range_da:
+            self.setXRange(*np.divide(range_da, DA_PER_UNIT[self._unit]), padding=0)
+        else:
+            self.plotItem.vb.enableAutoRange(x=True)
+
     def draw(self, spectrum: Spectrum, display: Display) -> None:
         curves = display.curves(spectrum)
-        if curves.unit != self._unit and display.range_da:
-            self.setXRange(*np.divide(display.range_da, DA_PER_UNIT[curves.unit]), padding=0)
-        self._unit = curves.unit
+        if curves.unit != self._unit:
+            self._unit = curves.unit
+            self.zoom_to(display.range_da)
         self.trace.setData(*corners(curves.x, curves.y))
         self.overlay.setData(*(() if curves.overlay is None else corners(curves.x, curves.overlay)))
         self.legend.setVisible(curves.overlay is not None)

@@ -20,7 +20,7 @@ _SHADES = 24  # pyqtgraph draws each colour's marker once, so a few colours are 
 class _Landings(Plot):
     """A marker for each of the latest events. A click on one picks its event."""
 
-    picked = pyqtSignal(int)
+    picked = pyqtSignal(object)
 
     def __init__(self, x: tuple[str, str], y: tuple[str, str], size: int) -> None:
         super().__init__(x, y)
@@ -55,14 +55,16 @@ class _Landings(Plot):
     def _place(self, particles: Sequence[Particle], selection: Selection, unit: str) -> list[Particle]:
         """Set the markers, and return the particles that have one."""
         groups: dict[Any, list[Particle]] = {self.kept: [], self.flagged: [], self.left_out: []}
+        if selection.source:
+            particles = [particle for particle in particles if particle.source == selection.source]
         for particle in particles[-MOST_POINTS:]:
             if particle.mass_da is not None and particle.position is not None:
                 markers = self.flagged if particle.doubtful else self.kept
                 groups[self.left_out if selection.reason(particle) else markers].append(particle)
         for markers, members in groups.items():
-            points = [(one.position, self._height(one, unit)[0], one.event.id) for one in members]
-            x, y, ids = np.array(points, np.float64).reshape(-1, 3).T
-            markers.setData(x, y, data=ids, **self._style(markers, members))
+            points = [(one.position, self._height(one, unit)[0]) for one in members]
+            x, y = np.array(points, np.float64).reshape(-1, 2).T
+            markers.setData(x, y, data=members, **self._style(markers, members))
         self.legend.setVisible(bool(groups[self.flagged] or groups[self.left_out]))
         return [one for members in groups.values() for one in members]
 
@@ -70,7 +72,7 @@ class _Landings(Plot):
         return {}
 
     def _pick(self, _markers: object, points: Sequence[Any]) -> None:
-        self.picked.emit(int(points[0].data()))
+        self.picked.emit(points[0].data().key)
 
 
 class PositionPlot(_Landings):

@@ -6,7 +6,7 @@ from typing import Any
 from PyQt6.QtCore import pyqtSignal
 from PyQt6.QtWidgets import QVBoxLayout, QWidget
 
-from akfcore.results import Event
+from akfcore.mass import Particle
 from app.gui.common.forms import Choice
 from app.gui.common.widgets import row
 from app.gui.spectrum.plots import FilledPlot, corners
@@ -15,11 +15,11 @@ from app.mass_figures import shift_histogram, shift_label, shifts_hz
 
 
 class ShiftsPage(QWidget):
-    picked = pyqtSignal(int)
+    picked = pyqtSignal(object)
 
     def __init__(self) -> None:
         super().__init__()
-        self._events: Sequence[Event] = ()
+        self._particles: Sequence[Particle] = ()
         self._mode_count = 0
         self.plot = FilledPlot((shift_label(0), "Hz"), ("Events", ""))
         self.points = self.plot.points(0, size=4)
@@ -41,8 +41,8 @@ class ShiftsPage(QWidget):
         """The mode along each axis. None stands for the count."""
         return self.across.currentData(), self.up.currentData()
 
-    def draw(self, events: Sequence[Event]) -> None:
-        self._events = events
+    def draw(self, particles: Sequence[Particle]) -> None:
+        self._particles, events = particles, [particle.event for particle in particles]
         if events:
             self._offer(len(events[-1].shift_hz))
         across, up = self.modes
@@ -56,7 +56,7 @@ class ShiftsPage(QWidget):
         else:
             latest = events[-MOST_POINTS:]
             self.points.setData(
-                shifts_hz(latest, across), shifts_hz(latest, up), data=[event.id for event in latest]
+                shifts_hz(latest, across), shifts_hz(latest, up), data=list(particles[-MOST_POINTS:])
             )
             self.plot.set_axis("left", shift_label(up), "Hz")
 
@@ -75,8 +75,8 @@ class ShiftsPage(QWidget):
         self.across.setEnabled(count > 1)
 
     def _choose(self) -> None:
-        self.draw(self._events)
+        self.draw(self._particles)
         self.plot.reset_view()
 
     def _pick(self, _markers: object, points: Sequence[Any]) -> None:
-        self.picked.emit(int(points[0].data()))
+        self.picked.emit(points[0].data().key)

@@ -1,6 +1,7 @@
 """The spectrum with its controls. The window holds the particles and their exclusion, and hands them in."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,24 +21,26 @@ from PyQt6.QtWidgets import (
 
 from akfcore.errors import InputError
 from akfcore.mass import Device, Particle, Peak, Segment, Selection, Spectrum, format_mass
+from akfcore.mass.particle import Key
 from akfcore.mass.peaks import FEWEST_IN_A_PEAK
+from akfcore.mass.units import parse_mass_range
 from akfcore.results import Event
 from app.analysis import Options
 from app.devices import load_if_possible
 from app.export import Display, write_events, write_masses, write_peaks, write_spectrum
 from app.figures import save_figure
-from app.gui.common.widgets import Label, keep_place, row, save_as
+from app.gui.common.widgets import Label, keep_place, menu_button, row, save_as
 from app.gui.common.wording import in_window_words
 from app.gui.spectrum.calibration import CalibrationDialog
 from app.gui.spectrum.filters import Filters
 from app.gui.spectrum.fingerprint import FingerprintDialog
 from app.gui.spectrum.fitting import PeakFitter
-from app.gui.spectrum.menus import OptionsMenu, menu_button
+from app.gui.spectrum.menus import OptionsMenu
 from app.gui.spectrum.plots import PeakTable, SpectrumPlot
 from app.gui.spectrum.positions import MOST_POINTS, LandingMap, PositionPlot
 from app.gui.spectrum.shifts import ShiftsPage
 from app.mass_figures import position_figure, shifts_figure, spectrum_figure
-from app.runs import Run, Span
+from app.runs import Run, Span, for_calibration
 
 SPECTRUM, POSITION, PEAKS, SHIFTS = range(4)
 _CSV = "CSV table (*.csv)"
@@ -49,22 +52,24 @@ _ZOOM_REST_MS = 100
 class SpectrumView(QWidget):
     """Draws only the page in view, and nothing while it is hidden. Its signals follow only the user."""
 
-    picked = pyqtSignal(int)
-    exclusion_requested = pyqtSignal(int, bool)
+    picked = pyqtSignal(object)
+    exclusion_requested = pyqtSignal(object, bool)
     device_calibrated = pyqtSignal(object)
     selection_changed = pyqtSignal(object)
     state_changed = pyqtSignal(object)
+    zoomed = pyqtSignal(object)
 
     def __init__(self) -> None:
         super().__init__()
         self._particles: Sequence[Particle] = ()
-        self._spans_s: Sequence[Span] = ()
+        self._spans_s: Mapping[str, Sequence[Span]] = {}
         self._segments: Sequence[Segment] = ()
-        self._excluded: frozenset[int] = frozenset()
+        self._excluded: frozenset[Key] = frozenset()
         self._device = Device()
-        self._chosen: Peak | int | None = None  # a peak, or the id of an event
-        self._spectra: tuple[Spectrum, Spectrum | None, str] | None = None
+        self._chosen: Peak | Key | None = None
+        self._spectra: tuple[Spectrum, Spectrum | None, list[str]] | None = None
         self._drawn_zoom: object = None
+        self._saved_range: object = None
 
         self.spectrum_plot, self.peak_table, self.shifts = SpectrumPlot(), PeakTable(), ShiftsPage()
         self.position_plot, self.landing_map = PositionPlot(), LandingMap()
@@ -85,6 +90,7 @@ class SpectrumView(QWidget):
         self.spectrum_plot.peak_picked.connect(self._choose)
         self.peak_table.peak_picked.connect(self._choose)
         self.spectrum_plot.plotItem.vb.sigStateChanged.connect(self._follow_zoom)
+        self.spectrum_plot.zoomed.connect(self.zoomed)
         self.tabs.currentChanged.connect(self._draw)
         self.filters.changed.connect(self._edit_selection)
         self.options.segment_chosen.connect(self._show_segment)
@@ -93,8 +99,8 @@ class SpectrumView(QWidget):
         self.action_button.clicked.connect(self._act)
         self._later.timeout.connect(self._draw)
 
-    def set_particles(self, particles: Sequence[Particle], excluded: Collection[int] = ()) -> None:
-        """Every event in order of time, and the ids of those that the user has excluded."""
+    def set_particles(self, particles: Sequence[Particle], excluded: Collection[Key] = ()) -> None:
+        """Every event in order of time, and the keys of those that the user has excluded."""
         # Peaks may lag a run that grows, but must not outlive the masses that they were fitted to.
         grown = self._particles[:1] == list(particles[:1]) and len(particles) >= len(self._particles)
         edited = self._excluded != frozenset(excluded) or not (grown or len(self._particles) == 1)
@@ -106,8 +112,8 @@ class SpectrumView(QWidget):
             self._draw_within(len(particles) // _PARTICLES_PER_MS_OF_REST)
             self._feed_dialogs()
 
-    def set_spans(self, spans_s: Sequence[Span]) -> None:
-        """The stretches of time that were tracked, from which exposures follow."""
+    def set_spans(self, spans_s: Mapping[str, Sequence[Span]]) -> None:
+        """The stretches of time that were tracked in each file, from which exposures follow."""
         self._spans_s = spans_s
         if self.options.overlay.name or self.options.blank.name:
             self._spectra = None
@@ -125,7 +131,16 @@ class SpectrumView(QWidget):
             self._renew()
 
     def set_state(self, state: Mapping[str, Any]) -> None:
-        """Take back what `state_changed` carried: the unit, the histogram, the overlay and the blank."""
+        """Take back what `state_changed` carried: the unit, the histogram, the overlay and the blank.
+
+        It may also have the `mass_range` that `zoomed` carried.
+        """
+        if state.get("mass_range") != self._saved_range:
+            self._saved_range = state.get("mass_range")
+            with suppress(InputError):  # the file has been edited, and the axis follows the masses instead
+                self.spectrum_plot.zoom_to(
+                    parse_mass_range(str(self._saved_range)) if self._saved_range else None
+                )
         before = self.options.state
         self.options.set_state(state)
         if self.options.state != before:
@@ -133,7 +148,8 @@ class SpectrumView(QWidget):
 
     def set_reading_options(self, options: Options) -> None:
         """How another file is analysed for a comparison, where it does not say so itself."""
-        self.options.overlay.options = self.options.blank.options = options
+        self.options.overlay.set_options(options)
+        self.options.blank.set_options(options)
 
     def set_device(self, device: Device) -> None:
         if device != self._device:
@@ -145,13 +161,23 @@ class SpectrumView(QWidget):
             for dialog in self.findChildren(CalibrationDialog):
                 dialog.close()
 
-    def select(self, event_id: int | None) -> None:
-        if event_id is not None or not isinstance(self._chosen, Peak):
-            self._choose(event_id)
+    def select(self, key: Key | None) -> None:
+        if key is not None or not isinstance(self._chosen, Peak):
+            self._choose(key)
 
     @property
     def selection(self) -> Selection:
-        return self.filters.selection.replace(excluded=self._excluded)
+        ids = {key for key in self._excluded if isinstance(key, int)}
+        return self.filters.selection.replace(excluded=ids, excluded_in=self._excluded - ids)
+
+    @property
+    def busy(self) -> bool:
+        """Whether a file is still being read for a comparison."""
+        return self.options.overlay.task.busy or self.options.blank.task.busy
+
+    @property
+    def comparison_warnings(self) -> list[str]:
+        return self._compare()[2]
 
     @property
     def spectrum(self) -> Spectrum:
@@ -187,9 +213,9 @@ class SpectrumView(QWidget):
 
     def calibrate(self) -> CalibrationDialog:
         """On the peak that was clicked, if there is one."""
-        events = [particle.event for particle in self._particles]
+        events, selection = for_calibration(self._particles, self.selection)
         peak = self._chosen if isinstance(self._chosen, Peak) else None
-        dialog = CalibrationDialog(events, self._device, self.selection, peak, self)
+        dialog = CalibrationDialog(events, self._device, selection, peak, self)
         dialog.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
         dialog.calibrated.connect(self.device_calibrated)
         dialog.show()
@@ -213,15 +239,17 @@ class SpectrumView(QWidget):
         self.device_calibrated.emit(load_if_possible(self._device.replace(fingerprint=path)))
 
     def _events(self) -> list[Event]:
-        selection = self.selection
-        return [particle.event for particle in self._particles if selection.covers(particle)]
+        return [particle.event for particle in self._covered()]
 
-    def _compare(self) -> tuple[Spectrum, Spectrum | None, str]:
+    def _covered(self) -> list[Particle]:
+        return list(filter(self.selection.covers, self._particles))
+
+    def _compare(self) -> tuple[Spectrum, Spectrum | None, list[str]]:
         """The spectrum less any blank, the overlay, and any warning about them."""
         if self._spectra is None:
             run, selection = Run(self._particles, self._spans_s), self.selection
             name = next((one.name for one in self._segments if selection == selection.during(one)), "")
-            spectrum, overlay, problem = run.spectrum(selection, name), None, ""
+            spectrum, overlay, problems = run.spectrum(selection, name), None, []
             try:
                 if blank := self.options.blank.spectrum(run, self._device, selection):
                     spectrum = spectrum.minus(blank)
@@ -229,9 +257,12 @@ class SpectrumView(QWidget):
                     spectrum.scale_of(other)
                     overlay = other
             except InputError as error:
-                problem = f"No comparison is made. {error}"
-            problem = " ".join([problem, *self.options.blank.warnings, *self.options.overlay.warnings])
-            self._spectra = spectrum, overlay, problem
+                problems = [f"No comparison is made. {error}"]
+            self._spectra = (
+                spectrum,
+                overlay,
+                [*problems, *self.options.blank.warnings, *self.options.overlay.warnings],
+            )
         return self._spectra
 
     def _edit_selection(self) -> None:
@@ -264,7 +295,7 @@ class SpectrumView(QWidget):
             self.tabs.setTabEnabled(index, weighs)
         self.tabs.setCurrentIndex(SPECTRUM if weighs else SHIFTS)
 
-    def _choose(self, chosen: Peak | int | None) -> None:
+    def _choose(self, chosen: Peak | Key | None) -> None:
         if chosen != self._chosen:
             self._chosen = chosen
             self._annotate()
@@ -285,7 +316,7 @@ class SpectrumView(QWidget):
         elif tab == POSITION:
             landings.draw(self._particles, self.selection, spectrum, display.unit or spectrum.unit)
         elif tab == SHIFTS:
-            self.shifts.draw(self._events())
+            self.shifts.draw(self._covered())
         if self._device != Device():
             self.fitter.follow(spectrum, self._particles, self._device)
         self._annotate()
@@ -308,14 +339,14 @@ class SpectrumView(QWidget):
         incomplete = (
             self._device.obstacle(1) if self._device != Device() and not self._device.can_weigh else None
         )
-        warnings = [incomplete] if incomplete else [self._compare()[2], *self.fitter.warnings]
+        warnings = [incomplete] if incomplete else [*self.comparison_warnings, *self.fitter.warnings]
         self.warning.say(in_window_words(" ".join(warnings).strip()))
         self.action_button.setVisible(bool(particle or (peak and not self._device.fingerprint)))
         if peak:
             self.action_button.setText(f"Calibrate on {format_mass(peak.centre_da, unit=unit)}…")
         elif particle:
             self.action_button.setText(
-                f"{'Include' if chosen in self._excluded else 'Exclude'} event {chosen}"
+                f"{'Include' if chosen in self._excluded else 'Exclude'} event {particle.event.id}"
             )
 
     def _status(self) -> str:
@@ -337,9 +368,9 @@ class SpectrumView(QWidget):
         return " ".join(parts)
 
     def _chosen_particle(self) -> Particle | None:
-        if not isinstance(self._chosen, int):
+        if self._chosen is None or isinstance(self._chosen, Peak):
             return None
-        return next((one for one in reversed(self._particles) if one.event.id == self._chosen), None)
+        return next((one for one in reversed(self._particles) if one.key == self._chosen), None)
 
     def _act(self) -> None:
         if isinstance(self._chosen, Peak):

@@ -39,7 +39,7 @@ class TraceView(QWidget):
     `marks` are the notes, the changes of settings and the segments.
     """
 
-    picked = pyqtSignal(int)
+    picked = pyqtSignal(object)
 
     def __init__(self, events: EventList) -> None:
         super().__init__()
@@ -265,4 +265,4 @@ class TraceView(QWidget):
     def _clicked(self, time_s: float, near_s: float) -> None:
         distances_s = np.abs(self._events.times_s - time_s)
         if distances_s.size and distances_s.min() < near_s:
-            self.picked.emit(self._events.particles[distances_s.argmin()].event.id)
+            self.picked.emit(self._events.shown[int(distances_s.argmin())].key)

@@ -1,11 +1,14 @@
-"""The report of what the window shows, live or from a file."""
+"""The report of what the window shows, live or from files."""
 
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
 from akfcore.mass import mass_warnings
-from app.analysis.gather import as_one_run
+from app.analysis.outcome import overviews_of
+from app.analysis.pool import Pool
 from app.gui.common.widgets import save_as, tell
+from app.gui.common.wording import in_window_words
 
 if TYPE_CHECKING:
     from app.gui.main_window import MainWindow
@@ -14,24 +17,30 @@ if TYPE_CHECKING:
 def write_report(window: "MainWindow") -> None:
     from app import labbook  # slow to import
 
-    analysis, results = window.saving.analysis, window.results
-    run = as_one_run(analysis.live, []) if window.saving.run and analysis.live else window.reviewing.outcome
-    if run is None or window.connection.replaying:
+    results = window.results
+    if window.saving.run:
+        pool = Pool.of(window.saving.analysis, [])
+        pool = replace(
+            pool, results=[replace(pool.outcomes[""], overviews=overviews_of(results.trace.history))]
+        )
+    elif window.reviewing.outcome and not window.connection.replaying:
+        pool = window.reviewing.pool
+    else:
         tell(window, "A report needs a live run or an analysed file. After a replay, press Analyse again.")
         return
-    if not analysis.live:
-        # It is the report of the file on show, and must not name others.
-        analysis = analysis.replace(sources=[analysis.sources[window.work.source]], device=window.work.device)
-    particles, history = list(results.events.particles), results.trace.history
+    particles, view = list(results.events.particles), results.spectrum
     write = partial(
         labbook.write_report,
-        analysis=analysis,
-        runs=[run],
+        pool=pool,
         particles=particles,
-        warnings=[*run.warnings, *mass_warnings(particles, results.events.device)],
-        history=history if history.span_s else None,
-        spectrum=results.spectrum.spectrum,
-        display=results.spectrum.display,
+        warnings=[
+            *pool.warnings,
+            *mass_warnings(particles, results.events.device),
+            *view.comparison_warnings,
+        ],
+        spectrum=view.spectrum,
+        display=view.display,
+        words=in_window_words,
     )
     named = window.work.path or window.reviewing.path
     save_as(window, "Write a report", f"{named.stem if named else 'report'}.html", "Web page (*.html)", write)

@@ -75,7 +75,7 @@ class Saving(QObject):
             path = ask_save_path(
                 self._window, "Save the analysis", path.name if path else stem + SUFFIX, KINDS
             )
-        edits, whole, ids = work.analysis, self.analysis, set(self._events.by_id)
+        edits, whole, ids = work.analysis, self.analysis, {event.id for event in self._events.events}
         if path is None or not save_to(self._window, path, partial(save_analysis, whole)):
             return False
         work.path, self._saved_ids = path, ids
@@ -99,7 +99,9 @@ class Saving(QObject):
         state, waited_s = (self._work.analysis, self._events.revision), time.monotonic() - self._copied_s
         edited = state[0] is not self._copied[0]
         due_s = (
-            _AFTER_AN_EDIT_S if edited else _AFTER_AN_EVENT_S + _MORE_PER_EVENT_S * len(self._events.by_id)
+            _AFTER_AN_EDIT_S
+            if edited
+            else _AFTER_AN_EVENT_S + _MORE_PER_EVENT_S * len(self._events.particles)
         )
         busy = self.recovery.writing is not None and not self.recovery.writing.done()
         if (edited or state[1] != self._copied[1]) and waited_s > due_s and not busy:

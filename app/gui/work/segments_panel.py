@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Sequence
 
-from PyQt6.QtCore import pyqtSignal
+from PyQt6.QtCore import Qt, pyqtSignal
 from PyQt6.QtWidgets import QHeaderView, QLineEdit, QTableWidget, QTableWidgetItem, QVBoxLayout, QWidget
 
 from akfcore.errors import InputError
@@ -13,7 +13,8 @@ from app.gui.results import Results
 from app.gui.work.work import Work
 from app.quantity import format_quantity, parse_quantity
 
-_COLUMNS = {"name": "Segment", "start_s": "From", "end_s": "To"}
+_COLUMNS = {"name": "Segment", "start_s": "From", "end_s": "To", "source": "File"}
+_FILE_COLUMN = 3
 
 
 class SegmentsPanel(QWidget):
@@ -63,6 +64,7 @@ class SegmentsPanel(QWidget):
         column.addWidget(self.table)
         trace.chart.stretch_chosen.connect(self.add)
         work.changed.connect(self._show)
+        self._show()
 
     def add(self, start_s: float, end_s: float) -> None:
         """Cut to the run, and named by its number until the user types a name."""
@@ -74,7 +76,8 @@ class SegmentsPanel(QWidget):
         names = (f"Segment {number}" for number in itertools.count(len(segments) + 1))
         name = next(name for name in names if all(name != segment.name for segment in segments))
         self._work.edit(
-            "the new segment", segments=(*segments, Segment(name=name, start_s=start_s, end_s=end_s))
+            "the new segment",
+            segments=(*segments, Segment(name=name, start_s=start_s, end_s=end_s, source=self._work.name)),
         )
         self.added.emit()
         self.table.setCurrentCell(len(segments), 0)
@@ -82,7 +85,7 @@ class SegmentsPanel(QWidget):
 
     def _add_up_to_now(self) -> None:
         first_s, last_s = self._trace.run_s
-        starts_s = [segment.end_s for segment in self._work.analysis.segments]
+        starts_s = [segment.end_s for segment in self._work.segments_on_show]
         starts_s += [start_s for start_s, _ in self._results.tracked_s[:1]]
         self.add(max(starts_s, default=first_s), last_s)
 
@@ -98,19 +101,28 @@ class SegmentsPanel(QWidget):
     def _edited(self, item: QTableWidgetItem) -> None:
         segments, field, text = list(self._shown), list(_COLUMNS)[item.column()], item.text().strip()
         try:
-            if field == "name" and (not text or any(text == segment.name for segment in segments)):
+            if field == "name" and (not text or any(text == part.name for part in self._work.analysis.parts)):
                 raise InputError("Each segment needs a name of its own.")
             value = text if field == "name" else parse_quantity(text, "s")
             segments[item.row()] = segments[item.row()].replace(**{field: value})
         except InputError as error:
             self.refused.emit(str(error))
-        self._work.edit("the change of a segment", segments=segments)
+        old, new, analysis = self._shown[item.row()], segments[item.row()], self._work.analysis
+        # The spectrum goes on showing, overlaying or subtracting the same segment.
+        selection = analysis.selection
+        if selection == selection.during(old):
+            selection = selection.during(new)
+        view = analysis.view | {
+            key: new.name for key in ("blank", "overlay") if analysis.view.get(key) == old.name
+        }
+        self._work.edit("the change of a segment", segments=segments, selection=selection, view=view)
         self._fill()
 
     def _show(self) -> None:
         analysis = self._work.analysis
         if not self.sample.isModified() and self.sample.text() != analysis.sample:
             self.sample.setText(analysis.sample)
+        self.table.setColumnHidden(_FILE_COLUMN, analysis.names == [""])
         if analysis.segments != self._shown:
             self._shown = analysis.segments
             self._fill()
@@ -120,10 +132,13 @@ class SegmentsPanel(QWidget):
         self.table.setRowCount(len(self._shown))
         for place, segment in enumerate(self._shown):
             times = (format_quantity(time_s, "s", 7) for time_s in (segment.start_s, segment.end_s))
-            for column, text in enumerate((segment.name, *times)):
+            for column, text in enumerate((segment.name, *times, segment.source)):
                 # An item may be the one whose edit is being handled, so it must not be replaced.
                 if item := self.table.item(place, column):
                     item.setText(text)
                 else:
-                    self.table.setItem(place, column, QTableWidgetItem(text))
+                    item = QTableWidgetItem(text)
+                    if column == _FILE_COLUMN:
+                        item.setFlags(item.flags() & ~Qt.ItemFlag.ItemIsEditable)
+                    self.table.setItem(place, column, item)
         self.table.blockSignals(False)

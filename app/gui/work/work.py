@@ -5,7 +5,7 @@ from typing import Any
 
 from PyQt6.QtCore import QObject, pyqtSignal
 
-from akfcore.mass import Device
+from akfcore.mass import Device, Segment
 from app.analysis.saved import Analysis
 from app.gui.common.undo import UndoStack
 
@@ -40,18 +40,33 @@ class Work(QObject):
 
     @property
     def timeline(self) -> int:
-        """The source by which exclusions are counted. The recordings of one live run share one."""
+        """The source by which exclusions and notes are counted. The recordings of one live run share one."""
         return 0 if self.analysis.live else self.source
 
     @property
+    def name(self) -> str:
+        """That of the file on show, if there are several."""
+        return self.analysis.names[self.timeline]
+
+    @property
     def device(self) -> Device:
-        sources = self.analysis.sources
-        return (sources[self.source].device if sources else None) or self.analysis.device
+        return self.analysis.devices[self.name]
+
+    @property
+    def segments_on_show(self) -> list[Segment]:
+        return [segment for segment in self.analysis.segments if segment.source in ("", self.name)]
 
     def edit(self, text: str, **changes: Any) -> None:
         """Change some parts, in a way that can be undone. `text` follows "Undo" in the menu."""
-        before = {name: getattr(self.analysis, name) for name in changes}
+        old = self.analysis
         if self.update(**changes):
+            # Only what differs, so that undoing it spares what has come since in the other parts.
+            changes = {
+                name: value
+                for name, value in self.analysis
+                if name in changes and value != getattr(old, name)
+            }
+            before = {name: getattr(old, name) for name in changes}
             self.undo.remember(text, lambda _: self.update(**before), lambda _: self.update(**changes))
 
     def update(self, **changes: Any) -> bool:
@@ -59,14 +74,20 @@ class Work(QObject):
         before, self.analysis = self.analysis, self.analysis.replace(**changes)
         if self.analysis == before:
             return False
+        self.source = min(self.source, max(len(self.analysis.sources) - 1, 0))
         self.changed.emit()
         return True
 
     def edit_device(self, device: Device) -> None:
-        """Among several files, one that came with a device of its own is changed alone."""
-        sources = list(self.analysis.sources)
-        if sources and sources[self.source].device:
-            sources[self.source] = sources[self.source].replace(device=device)
-            self.edit("the change of the device", sources=sources)
-        else:
-            self.edit("the change of the device", device=device)
+        """A recording among several that came with a different device keeps that."""
+        old, analysis = self.device, self.analysis
+        self.edit(
+            "the change of the device",
+            device=device if analysis.device == old else analysis.device,
+            sources=[one.replace(device=device) if one.device == old else one for one in analysis.sources],
+        )
+
+    def calibrate(self, device: Device) -> None:
+        """One calibration serves all files."""
+        sources = [source.replace(device=None) for source in self.analysis.sources]
+        self.edit("the calibration", device=device, sources=sources)
