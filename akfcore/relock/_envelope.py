@@ -8,6 +8,7 @@ While x is constant this is linear in z, so the demodulator's output obeys it to
 import cmath
 import math
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -82,13 +83,37 @@ def follow(
 ) -> tuple[Complex, Complex]:
     """The envelope without noise from the value `start`, and how an error in that value rings down.
 
-    `damping` scales the rate of decay. A move of the drive is taken to show after the filter's group delay.
+    `damping` scales the rate of decay.
     """
-    beat_hz = resonance_hz - stretch.drive_hz[-1]
-    delay_s = mode.order * mode.tc_s / (1 + (math.tau * beat_hz * mode.tc_s) ** 2)
-    intervals_s = np.diff(stretch.time_s)
     # Each sample carries the drive of the interval that ends with it.
-    detunings_hz = resonance_hz - np.interp(stretch.time_s[1:] - delay_s, stretch.time_s, stretch.drive_hz)
+    z, ringing = _unfiltered(mode, stretch, resonance_hz - stretch.drive_hz[1:], start, damping)
+    if not (mode.order and np.ptp(stretch.drive_hz)):
+        return z, ringing
+    # `start` has passed the filter already. What the drive's moves add to the envelope has yet to.
+    held_hz = np.full(len(stretch) - 1, resonance_hz - stretch.drive_hz[0])
+    held, _ = _unfiltered(mode, stretch, held_hz, start, damping)
+    return held + _filtered(mode, stretch, z - held), ringing
+
+
+def _filtered(mode: Mode, stretch: Stretch, values: Complex) -> Complex:
+    """Through the RC stages from rest, with straight lines between the points."""
+    steps = np.maximum(np.diff(stretch.time_s) / mode.tc_s, _INSTANT)
+    keeps = np.exp(-steps)
+    news = 1 - (1 - keeps) / steps
+    weights = list(zip(keeps.tolist(), (1 - keeps - news).tolist(), news.tolist(), strict=True))
+    inputs = values.tolist()
+    for _ in range(mode.order):
+        outputs = [0j]
+        for (keep, old, new), (before, after) in zip(weights, pairwise(inputs), strict=True):
+            outputs.append(keep * outputs[-1] + old * before + new * after)
+        inputs = outputs
+    return np.array(inputs)
+
+
+def _unfiltered(
+    mode: Mode, stretch: Stretch, detunings_hz: Real, start: complex, damping: float
+) -> tuple[Complex, Complex]:
+    intervals_s = np.diff(stretch.time_s)
     rate, pull_hz = damping / mode.tau_s, mode.pull_hz
     z, ringing = [start], [1 + 0j]
     for interval_s, detuning_hz in zip(intervals_s.tolist(), detunings_hz.tolist(), strict=True):

@@ -15,6 +15,7 @@ from akfcore.relock._watch import FAR_LINEWIDTHS
 
 LONGEST_WINDOWS = 8  # that one reading may span
 _GAP_SAMPLES = 5
+_BRIEF_S = 0.02  # as long as a drive takes to arrive
 _POINT_NOISE = 0.05  # of the peak: an onset then stands out from point to point
 
 
@@ -26,6 +27,7 @@ class Reader:
         self._linewidths_hz = np.array([mode.linewidth_hz for mode in modes])
         self._windows = [_window_samples(mode, sample_rate_hz) for mode in modes]
         self.window = max(self._windows)
+        self.ring_up = max(_ring_up_samples(mode, sample_rate_hz) for mode in modes)
         self.recent = Recent(2 * LONGEST_WINDOWS * max(self.window, frame_samples))
 
     def read(self, start: int, windows: int = 1) -> list[Reading | None]:
@@ -90,6 +92,15 @@ def _window_samples(mode: Mode, sample_rate_hz: float) -> int:
     settling = filter_settling_s(mode) * sample_rate_hz
     ring_down = min(8 * mode.tau_s * sample_rate_hz + settling, MOST_POINTS)
     return math.ceil(max(ring_down, 3 * settling, 2 * FEWEST_POINTS * _quiet_group(mode, sample_rate_hz)))
+
+
+def _ring_up_samples(mode: Mode, sample_rate_hz: float) -> int:
+    """To leave out after the drive's arrival, where that costs little time.
+
+    A pull acts on the amplitude that the filter has yet to show, which biases a reading of the ring-up.
+    """
+    seconds = 8 * mode.tau_s + filter_settling_s(mode)
+    return math.ceil(seconds * sample_rate_hz) if mode.pull_hz and seconds < _BRIEF_S else 0
 
 
 def _quiet_group(mode: Mode, sample_rate_hz: float) -> int:

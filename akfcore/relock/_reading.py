@@ -159,7 +159,9 @@ class _Problem:
             return None
         if not sigma_hz < max(abs(detuning_hz), mode.linewidth_hz):
             return None
-        sigma_hz = math.hypot(sigma_hz, self._calibration_error_hz(detuning_hz))
+        sigma_hz = math.hypot(
+            sigma_hz, self._calibration_error_hz(detuning_hz), self._filter_error_hz(detuning_hz)
+        )
         reading = Reading(self._drive_hz + detuning_hz, sigma_hz, float(stretch.time_s[-1]))
         whitened = result.fun[: len(stretch)] + 1j * result.fun[len(stretch) : 2 * len(stretch)]
         left = np.linalg.norm(scipy.linalg.solve_triangular(self._whitener, whitened, lower=True))
@@ -176,6 +178,16 @@ class _Problem:
         power = np.abs(z) ** 2
         phase_hz = _PHASE_ERROR_RAD * mode.linewidth_hz / 2 * (z.real.sum() / power.sum() - 1)
         return math.hypot(phase_hz, _PULL_ERROR * mode.pull_hz * np.abs(power - 1).mean())
+
+    def _filter_error_hz(self, detuning_hz: float) -> float:
+        """A drive that keeps moving, as under a PLL, makes the resonator ring.
+
+        Where the filter cuts that ringing, the samples are too coarse to model what is left of it, and the
+        fit can err by as much as the drive has moved.
+        """
+        mode = self._mode
+        gain = math.hypot(1, math.tau * detuning_hz * mode.tc_s) ** -mode.order
+        return float(np.ptp(self._stretch.drive_hz)) * (1 - gain)
 
     def _model(self, detuning_hz: float, damping: float) -> tuple[Complex, Complex]:
         """The envelope, and its free ring-down."""

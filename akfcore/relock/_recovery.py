@@ -4,7 +4,7 @@
 |---|---|---|
 | tracking | a frame that is far | finds the onset: suspect |
 | suspect | a window of samples | reads the resonance: found, lost, or tracking if nothing was wrong |
-| found | the drives to arrive | checking |
+| found | the drives to arrive, or a frame that is near | checking |
 | checking | a window of samples | reads again: tracking if it is near, else found or lost |
 | lost | a frame that is near, or the next try | checking; or reads again: found or lost |
 
@@ -151,13 +151,14 @@ class Recovery:
         """The count of samples at which this stage next has something to decide."""
         if self.stage == "tracking":
             return frames.first(frames.far.any(axis=0) if self._armed else frames.near.all(axis=0))
-        if self.stage == "lost":
-            # A signal that seems near, and has just failed to fit, waits for the next try.
-            rested = frames.ends >= self._tried + LONGEST_WINDOWS * self._window
-            return min(frames.first(frames.near.all(axis=0) & rested), self._due)
+        if self.stage not in ("lost", "found"):
+            return self._due
+        # A signal that seems near, and has just been read, waits for the next try.
+        rested = frames.ends >= self._tried + LONGEST_WINDOWS * self._window
+        decision = min(frames.first(frames.near.all(axis=0) & rested), self._due)
         if self.stage == "found" and (arrived := self._has_arrived(block)).any():
-            return min(self._recent.end + int(arrived.argmax()) + 1, self._due)
-        return self._due
+            return min(self._recent.end + int(arrived.argmax()) + 1, decision)
+        return decision
 
     def _note(self, frames: Frames) -> None:
         if frames.ends.size:
@@ -218,9 +219,10 @@ class Recovery:
     def _meet_drive(self) -> Verdict:
         latest = self._recent.since(self._recent.end - 1)
         blind = not np.isfinite(latest.signal).all()  # as for many response times after a generator's move
-        if self._has_arrived(latest)[0]:
+        # An instrument's PLL goes to the resonance itself, which may be some way from a rough reading of it.
+        if self._has_arrived(latest)[0] or self.near.all():
             self._onset = None
-            self._collect("checking", self._recent.end - 1)
+            self._collect("checking", self._recent.end - 1 + self._reader.ring_up)
         elif np.all(self._distances() > self._waiting_distances - _LEAST_PROGRESS_LINEWIDTHS) and not blind:
             return Verdict(self._resume())
         else:
@@ -311,7 +313,7 @@ class Recovery:
 
     def _await_drive(self) -> None:
         self._waiting_distances = self._distances()
-        self.stage = "found"
+        self.stage, self._tried = "found", self._recent.end
         self._due = self._recent.end + math.ceil(_DRIVE_PATIENCE_S * self._rate_hz) + self._window
 
     def _collect(self, stage: Stage, start: int) -> None:

@@ -6,11 +6,15 @@ import numpy as np
 import pytest
 
 from akfcore.block import Block
-from app.engine import EventLog
+from app.cli.practice import measured_mode
+from app.engine import Engine, EventLog
 from app.pipeline import Pipeline, Setup
 from app.recording import Recording
-from app.settings import load_preset
-from tests.engine.rigs import beam
+from app.settings import Settings, load_preset
+from drivers.simulator.config import SimulatedMode, Simulation
+from drivers.simulator.lockin import SimulatedLockIn
+from drivers.wiring import Wiring
+from tests.engine.rigs import beam, wait_until
 
 OUT_OF_BAND_HZ = -300e3
 
@@ -77,6 +81,23 @@ def test_a_slow_demodulator_shows_no_beat_and_the_signal_alone_leads_the_way(ben
     events = engine.run(3)
     assert np.abs(z_scores(events, landings, 0.01)).max() < 5
     assert all(event.sigma_hz[0] < 100 and not event.flags for event in events)
+
+
+def test_under_an_instruments_pll_that_is_still_on_its_way_each_landing_is_one_honest_event():
+    """The beats are beyond both the filter and the sample rate, and the PLL takes 50 ms to arrive."""
+    true = SimulatedMode(f0_hz=3.1e6, q=3000, order=4, tc_s=50e-6, s_th_per_hz=2e-16)
+    settings = Settings(
+        simulator=Simulation(modes=[true], sample_rate_hz=14e3, seed=1),
+        wiring=Wiring(kind="pll"),
+        modes=[measured_mode(true, np.inf)],
+    )
+    lockin = SimulatedLockIn(settings.simulator, settings.wiring, realtime=False)
+    landings = drawn(10, 0.25, (5, 20), settings.modes[0].linewidth_hz)
+    land(lockin, landings)
+    with Engine(settings, lockin, realtime=False) as engine:
+        engine.start(2.9).result()
+        wait_until(lambda: not engine.snapshot.running)
+    assert np.abs(z_scores(engine.events.all(), landings, 2e-3)).max() < 4.5
 
 
 def test_small_landings_before_and_after_keep_their_own_sizes(bench):
