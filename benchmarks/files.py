@@ -37,6 +37,8 @@ from tests.files import containers
 _BEAM = ["--f0", "1e7", "--q", "1e4", "--order", "3", "--tc", "2e-5"]
 _NODE = "000/dev1/demods/0/sample"
 _CLOCK_HZ = 60e6
+_CHUNK_SAMPLES = 5000
+_LVM_HEADER = "LabVIEW Measurement\nY_Unit_Label\tHz\n***End_of_Header***\nX_Value\tFrequency\tComment"
 _NANONIS_HEADER = "Experiment\tHistory Data\nSample Period (ms)\t1\n\n[DATA]\nOC M1 Freq. Shift (Hz)"
 
 Columns = dict[str, Values]
@@ -75,6 +77,18 @@ def write_labone(path: Path, samples: int) -> None:
         group.attrs["timebase"] = 1 / _CLOCK_HZ
 
 
+def write_labone_chunks(path: Path, samples: int) -> None:
+    """Two PLLs, in a chunk for every few seconds."""
+    ticks = 10**9 + 71_680 * np.arange(samples, dtype=np.uint64)
+    with h5py.File(path, "w") as file:
+        for number in range(2):
+            readings_hz = log_hz(samples, number)
+            for chunk, start in enumerate(range(0, samples, _CHUNK_SAMPLES)):
+                rows = slice(start, start + _CHUNK_SAMPLES)
+                group = file.create_group(f"{chunk:03}/dev1/pids/{number}/stream/value")
+                group.update(timestamp=ticks[rows], value=readings_hz[rows])
+
+
 def write_modes(path: Path, samples: int) -> None:
     for seed, file in enumerate((path, _second_mode(path))):
         np.savez(
@@ -90,9 +104,11 @@ def load_text(path: Path, dtype: str = "f8", delimiter: str | None = ",", skipro
     return np.loadtxt(path, dtype, delimiter=delimiter, skiprows=skiprows)
 
 
-def load_hdf5(path: Path, group: str = "/") -> object:
+def load_hdf5(path: Path) -> object:
+    arrays = []
     with h5py.File(path) as file:
-        return [column[:] for column in file[group].values()]
+        file.visititems(lambda _, node: arrays.append(node[:]) if isinstance(node, h5py.Dataset) else None)
+    return arrays
 
 
 def read_trace(path: Path) -> object:
@@ -136,6 +152,12 @@ FORMATS = {
         "numpy.loadtxt",
         lambda path: load_text(path, skiprows=5),
     ),
+    "LVM": Format(
+        "log.lvm",
+        lambda path, n: write_text(path, _LVM_HEADER, np.arange(n) / 1000, log_hz(n), delimiter="\t"),
+        "numpy.loadtxt",
+        lambda path: load_text(path, delimiter=None, skiprows=4),
+    ),
     ".npz": Format(
         "trace.npz",
         lambda path, samples: np.savez(path, allow_pickle=False, **beam(samples)),
@@ -149,7 +171,8 @@ FORMATS = {
         lambda path: [dict(np.load(file)) for file in (path, _second_mode(path))],
         lambda path: sum(map(len, ModeFiles([Trace(path), Trace(_second_mode(path))]).blocks())),
     ),
-    "LabOne HDF5": Format("trace.h5", write_labone, "h5py", lambda path: load_hdf5(path, _NODE)),
+    "LabOne HDF5": Format("trace.h5", write_labone, "h5py", load_hdf5),
+    "LabOne HDF5 in chunks": Format("chunks.h5", write_labone_chunks, "h5py", load_hdf5),
     "MATLAB 7": Format(
         "old.mat",
         lambda path, samples: containers.write_matlab(path, beam(samples)),
@@ -238,10 +261,13 @@ def time_readers(folder: Path, most: int) -> None:
         path, samples, cells = folder / form.file, min(most, form.most), []
         for count in (samples // 10, samples):
             form.write(path, count)
+            if not cells:
+                form.read(path)  # so that importing a library does not flatter the ratio
             cells += [f"{processor_s(work, path):.3f}" for work in (form.load, form.read)]
-        rows.append([name, f"{samples:,}", form.peer, *cells])
+        ratio = float(cells[3]) / float(cells[1])
+        rows.append([name, f"{samples:,}", form.peer, *cells[2:], cells[1], f"{ratio:.1f}"])
     print("Processor time in seconds")
-    print_table(["Format", "Samples", "Peer", "Peer, a tenth", "Ours, a tenth", "Peer", "Ours"], rows)
+    print_table(["Format", "Samples", "Peer", "Peer reads", "Ours", "A tenth", "Ratio"], rows)
 
 
 def time_analyses(folder: Path, most: int) -> None:

@@ -8,13 +8,15 @@ import numpy as np
 from akfcore.block import Block
 from akfcore.errors import InputError
 from akfcore.mode import MAX_MODES
-from akfcore.slip import WIDTHS, Slip, find_steps, fit_slip
+from akfcore.slip import NO_STEPS, WIDTHS, Slip, find_steps, fit_slip
 from drivers.files.source import Values
 from drivers.files.trace import Trace
 from drivers.files.wall_clock import DAY_S
 
 # Rates that differ by less than this were set alike, and differ only by their clocks.
 _SAME_RATE = 0.01
+# A narrow window times a step best, so the narrowest is used that finds this share of what any does.
+_ENOUGH = 0.7
 
 
 class ModeFiles:
@@ -106,22 +108,29 @@ class ModeFiles:
         # A window's length in readings, in this file and in the base, should be much the same time.
         faster = round(np.log(trace.sample_rate_hz / self.sample_rate_hz) / np.log(WIDTHS[1]))
         pairs = [(base.steps[w], own.steps[v], w) for w, v in zip(WIDTHS, WIDTHS[faster:], strict=False)]
-        none = (np.empty((0, 2)), np.empty((0, 2)), 1)
-        base_steps, own_steps, width = max(
-            pairs, key=lambda pair: min(len(pair[0]), len(pair[1])), default=none
-        )
+        counts = [min(len(one), len(other)) for one, other, _ in pairs]
+        enough = (pair for pair, count in zip(pairs, counts, strict=True) if count >= _ENOUGH * max(counts))
+        base_steps, own_steps, width = next(enough, (NO_STEPS, NO_STEPS, 1))
         interval_s = 1 / self.sample_rate_hz
         precision_s = max(1.0, width / 2) * interval_s
-        slip = fit_slip(base_steps, own_steps - [stated_s, 0], base.first_s, precision_s, interval_s)
+        slip = fit_slip(
+            base_steps, own_steps - [stated_s, 0, stated_s], base.first_s, precision_s, interval_s
+        )
         if slip is None:
             self.note(
                 f"{name} was matched to {base_name} by its times alone. The files share too few clear steps "
                 "in frequency to show whether their clocks slip."
             )
-            return Slip(base.first_s, stated_s, 0.0, 0)
-        if slip.offset_s or slip.drift:
+            return Slip(base.first_s, stated_s, 0.0)
+        evidence = f"By {len(slip.landings_s):,} landings that both show, the clock of {name}"
+        if slip.is_uneven:
             self.note(
-                f"By {slip.landings:,} landings that both show, the clock of {name} starts "
+                f"{evidence} slips unevenly against that of {base_name}, as when a log drops samples. That "
+                "was followed from landing to landing, and is least sure for a faint one near a sudden slip."
+            )
+        elif slip.offset_s or slip.drift:
+            self.note(
+                f"{evidence} starts "
                 f"{slip.offset_s:+.3g} s from that of {base_name}, and gains {1e6 * slip.drift:+.3g} ppm. "
                 "That was taken out."
             )
@@ -137,7 +146,7 @@ class _Survey:
     """One pass through a file: its span of time, and the steps of its first mode for each width of window."""
 
     def __init__(self, trace: Trace) -> None:
-        found: dict[int, list[Values]] = {width: [np.empty((0, 2))] for width in WIDTHS}
+        found: dict[int, list[Values]] = {width: [NO_STEPS] for width in WIDTHS}
         self.first_s = self.last_s = np.nan
         for block in trace.blocks():
             self.first_s, self.last_s = float(np.fmin(self.first_s, block.time_s[0])), float(block.time_s[-1])

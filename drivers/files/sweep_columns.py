@@ -10,7 +10,7 @@ from akfcore.errors import InputError
 from akfcore.readings import find_overflows
 from akfcore.sweep import MAX_POINTS, misfit_share
 from drivers.files.dialect import is_number
-from drivers.files.names import Name
+from drivers.files.names import Name, unit_of
 from drivers.files.source import Source, Values
 
 Meaning = dict[int, Name]  # by column
@@ -46,11 +46,9 @@ def guess_sweep_columns(source: Source, names: Sequence[Name | None]) -> list[st
     axes = _axes(columns, named, free)
     if not axes:
         return None
-    # A clock or a counter rises as steadily as the frequency. A signal's column does not.
-    others = [
-        i for i in free if i not in axes[0] and not _is_steady(columns[i]) and not _is_level(columns[i])
-    ]
-    for meanings in _signal_meanings(named, others[:_MOST_COLUMNS_TRIED]):
+    others = [i for i in free if i not in axes[0] and not _is_count(columns[i]) and not _is_level(columns[i])]
+    for group in _signal_meanings(named, others[:_MOST_COLUMNS_TRIED]):
+        meanings = [meaning for meaning in group if _keeps_units(meaning, source.headings)]
         for axis in axes:
             if signal := _best(columns, [axis | meaning for meaning in meanings]):
                 break
@@ -136,6 +134,22 @@ def _is_steady(values: Values) -> bool:
     """Whether the values keep one way for long, in steps much alike. A resonance's vary a hundredfold."""
     steps = abs(np.diff(values[np.isfinite(values)]))
     return _seldom_turns(values) and bool(np.quantile(steps, 0.9) < 3 * np.median(steps[steps > 0]))
+
+
+def _is_count(values: Values) -> bool:
+    """Whether it moves steadily and one way, as a clock does. A line in decibels is steady too, but turns."""
+    steps = np.diff(values[np.isfinite(values)])
+    return _is_steady(values) and bool((steps >= 0).all() or (steps <= 0).all())
+
+
+def _keeps_units(meaning: Meaning, headings: Sequence[str]) -> bool:
+    """Whether it agrees with headings that state decibels or an angle, such as `S21 (deg)`."""
+    stated = {index: unit_of(headings[index]) for index in meaning}
+    return all(
+        stated[index][:2] == name.unit[:2]
+        for index, name in meaning.items()
+        if stated[index].startswith(("db", "deg", "rad"))
+    )
 
 
 def _is_level(values: Values) -> bool:

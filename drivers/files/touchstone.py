@@ -23,6 +23,7 @@ _FORMS = ("ma", "db", "ri")
 _SUFFIX = re.compile(r"\.[syzhg](\d+)p", re.IGNORECASE)
 _OPTION = r"(?:[kmg]?hz|[syzhg]|ma|db|ri|r[ \t]+[-+.\de]+)"
 _OPTION_LINE = re.compile(rf"^[ \t]*#(?:[ \t]*{_OPTION}\b){{3,}}[ \t]*(!.*)?$", re.IGNORECASE | re.MULTILINE)
+_VERSION = re.compile(r"^[ \t]*\[version\][ \t]*2\.\d", re.IGNORECASE | re.MULTILINE)
 _NOISE_WIDTH = 5
 
 
@@ -36,8 +37,8 @@ class _Options:
 
 
 def is_touchstone(path: Path, head: str) -> bool:
-    """By its option line, or by its name, since the option line may be a bare `#`."""
-    return bool(_OPTION_LINE.search(head) or _SUFFIX.fullmatch(path.suffix))
+    """By its option line, its version or its name, since the option line may be a bare `#`."""
+    return bool(_OPTION_LINE.search(head) or _VERSION.search(head) or _SUFFIX.fullmatch(path.suffix))
 
 
 def touchstone_tables(path: Path) -> Tables:

@@ -80,6 +80,8 @@ def test_files_are_runs_unless_they_are_said_to_be_modes(run, tmp_path):
     found = events(run("analyze", *paths, "--as-modes"))
     np.testing.assert_allclose(found, [[250 * number, -20, -40] for number in range(1, 8)], atol=1.5)
     assert events(run("analyze", *paths, "--jobs", 1)).shape == (14, 2)
+    modes = run("allan", *paths, "--as-modes", "--skip-events")["modes"]
+    assert [mode["adev_hz"][0] for mode in modes] == pytest.approx([0.5, 1], rel=0.1)
 
 
 def test_dropout_file(run, data):

@@ -58,6 +58,30 @@ def test_slip_that_the_stamps_hide_is_found_from_the_landings(tmp_path, offset_s
     assert np.isfinite(block.signal).all()
 
 
+SLIPS_S = {
+    "half a sample": 0.5 / RATE_HZ,
+    "steady": 3e-4 * NOMINAL_S,
+    "dropped samples": 0.02 * (NOMINAL_S > 20) + 0.03 * (NOMINAL_S > 45),
+    "wander": 0.01 * np.sin(NOMINAL_S / 10),
+}
+
+
+@pytest.mark.parametrize("slip", SLIPS_S)
+def test_a_sharp_landing_shows_at_the_same_sample_in_both_modes(tmp_path, slip):
+    true_s = NOMINAL_S + SLIPS_S[slip]
+    files = ModeFiles(
+        [write_mode(tmp_path, 0, NOMINAL_S, NOMINAL_S), write_mode(tmp_path, 1, true_s, NOMINAL_S)]
+    )
+    # A landing may fall among the samples that were dropped.
+    assert np.count_nonzero(misses(whole(files))) <= 2 * (slip == "dropped samples")
+    assert ("unevenly" in " ".join(files.notes)) == (slip in ("dropped samples", "wander"))
+
+
+def test_slow_logs_on_one_clock_are_left_as_they_are(tmp_path):
+    traces = [write_mode(tmp_path, mode, NOMINAL_S, NOMINAL_S, keep=0.9) for mode in (0, 1)]
+    assert np.array_equal(whole(ModeFiles(traces)).signal[1], whole(traces[1]).signal[0])
+
+
 @pytest.mark.parametrize("rate_hz", [1000.3, 4000, 400])
 def test_true_stamps_at_any_rate_need_no_correction(tmp_path, monkeypatch, rate_hz):
     monkeypatch.setattr(trace, "STRETCH_ROWS", 7000)

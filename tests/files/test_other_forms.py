@@ -252,3 +252,18 @@ def test_labone_sweeps_of_two_demodulators_are_two_tables(tmp_path):
     with pytest.raises(LayoutError, match="'demods/0', 'demods/2'"):
         read_sweep(path := write_hdf5(tmp_path / "sweep.h5", arrays))
     assert np.array_equal(read_sweep(path, table="demods/0").signal, X + 1j * Y)
+
+
+@pytest.mark.parametrize("header", ["", "Freq(Hz),S21(DB),S21(DEG)"])
+def test_a_smooth_line_in_decibels_is_not_passed_over_for_its_phase(tmp_path, header):
+    detuning = np.linspace(-10, 10, 101)
+    signal = 1e-2 / (1 + 1j * detuning) + 1e-3 + (X + 1j * Y - 1e-3 - 1e-3j)[:101] / 10
+    columns = 1e7 + 500 * detuning, 20 * np.log10(abs(signal)), np.angle(signal, deg=True)
+    with pytest.raises(LayoutError, match=r"--columns=frequency_hz,amplitude_db,phase_deg$"):
+        read_sweep(write_table(tmp_path / "sweep.csv", header, *columns))
+
+
+def test_touchstone_2_with_the_default_options_is_in_gigahertz(tmp_path):
+    header = "[Version] 2.0\n#\n[Number of Ports] 1\n[Network Data]"
+    sweep = read_sweep(write_table(tmp_path / "a.ts", header, 1 + TIME_S, X, 0 * X + 90, delimiter=" "))
+    np.testing.assert_allclose([sweep.frequency_hz, sweep.signal], [1e9 * (1 + TIME_S), 1j * X])
