@@ -13,6 +13,7 @@ from akfcore.block import Block
 from akfcore.mode import Mode
 from akfcore.results import Event, Update
 from app.engine.pyramid import Allocate, Pyramid, Rows
+from app.settings import DrivenMode
 from app.tracked import TrackedTime, shortest_gap_s
 
 _TIME, _GAP, _STATISTIC, _COMMON = range(4)
@@ -151,6 +152,8 @@ class History:
             envelope = mode.normalise(block.signal[n])
             phase_rad = np.angle(envelope)
             phase[n] = np.degrees(phase_rad) - setpoint_deg
+            if isinstance(mode, DrivenMode) and mode.calibration == "none":
+                continue  # its Q and phase are placeholders, so the phase means no frequency yet
             reading[n] = drive[n] + mode.linewidth_hz / 2 * np.tan(
                 phase_rad.clip(-_STEEPEST_RAD, _STEEPEST_RAD)
             )

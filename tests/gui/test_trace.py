@@ -17,6 +17,7 @@ from app.gui.common.theme import theme
 from app.gui.events.event_list import EventList
 from app.gui.trace.lanes import MODE_COLOURS
 from app.gui.trace.view import TraceView
+from app.settings import UNKNOWN_MODE
 from tests.gui.conftest import F0_HZ, event, noisy_history
 from tests.gui.reading import Reading
 
@@ -285,3 +286,15 @@ def test_a_label_inside_a_low_lane_hides_no_events_tick(show):
     for _, foot in seen.borders[:6]:
         tick = seen.pixels[round(foot) - 7 : round(foot) - 1, seen.column(0.5) - 1 : seen.column(0.5) + 2]
         assert (tick == theme.colour("good").rgb()).any(axis=1).all()
+
+
+def test_a_mode_that_is_not_calibrated_shows_its_drive_and_no_reading(show):
+    time_s, history = np.arange(100) / 100, History(1)
+    unknown = np.full((1, 100), np.nan)
+    block = Block(time_s, np.full(100, 1e-3j), 12e6 + 100 * time_s)
+    history.append(block, Update(time_s, unknown, unknown, unknown[0]), [UNKNOWN_MODE], 100)
+    seen = Reading(show(history).chart)
+    assert "Reading" not in seen.texts
+    assert origin_hz(seen.label(0)) + seen.values(0, "Hz", 0.5, "text").mean() == pytest.approx(
+        12e6 + 50, abs=2
+    )

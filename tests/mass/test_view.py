@@ -208,6 +208,8 @@ def test_with_no_device_the_shifts_are_shown_and_nothing_warns(view, mixture):
     edges_hz = np.append(corners_hz[::2], corners_hz[-1])
     assert counts[::2].tolist() == np.histogram(shifts_hz[:, 0], edges_hz)[0].tolist()
     assert counts[::2].sum() == 120
+    foot, top = page.plot.viewRange()[1]
+    assert foot == 0 < counts.max() < top
     page.up.setCurrentText("Mode 2")
     page.up.activated.emit(page.up.currentIndex())
     x, y = page.points.getData()

@@ -70,7 +70,8 @@ def paint(painter: QPainter, picture: Picture, layout: Layout, hidden: Collectio
             if curve.name not in hidden:
                 _paint_curve(painter, curve, time, axis)
         painter.setClipping(False)
-        _paint_label(painter, box, axis.label)
+        has_ticks = any(curve.style == "ticks" for curve in lane.curves)
+        _paint_label(painter, box, axis.label, _EVENT_TICK if has_ticks else 0)
     painter.setPen(theme.colour("muted"))
     for x, text in time_ticks:
         half = painter.fontMetrics().horizontalAdvance(text) / 2
@@ -117,12 +118,12 @@ def _paint_frame(painter: QPainter, box: QRectF, axis: Axis, grid_x: Sequence[fl
     painter.drawLine(box.bottomLeft(), box.bottomRight())
 
 
-def _paint_label(painter: QPainter, box: QRectF, text: str) -> None:
-    """Along the axis where the lane is high enough, and else inside it, clear of the events' ticks."""
+def _paint_label(painter: QPainter, box: QRectF, text: str, clearance: float) -> None:
+    """Along the axis where the lane is high enough, and else inside it, `clearance` above its foot."""
     font = painter.fontMetrics()
     width = font.horizontalAdvance(text)
     if width > box.height():
-        corner = QPointF(box.left() + _PAD, box.bottom() - _EVENT_TICK - font.height() - 1)
+        corner = QPointF(box.left() + _PAD, box.bottom() - clearance - font.height() - 1)
         paint_caption(painter, corner, text, "muted", box.width())
         return
     painter.save()

@@ -52,6 +52,7 @@ class ShiftsPage(QWidget):
         if up is None:
             edges, counts = shift_histogram(shifts_hz(events, across))
             self.plot.trace.setData(*corners(edges, counts))
+            self.plot.setYRange(0, 1.1 * max(counts.max(), 1), padding=0)
             self.plot.set_axis("left", f"Events per {edges[1] - edges[0]:.3g} Hz")
         else:
             latest = events[-MOST_POINTS:]
@@ -75,8 +76,8 @@ class ShiftsPage(QWidget):
         self.across.setEnabled(count > 1)
 
     def _choose(self) -> None:
-        self.draw(self._particles)
         self.plot.reset_view()
+        self.draw(self._particles)
 
     def _pick(self, _markers: object, points: Sequence[Any]) -> None:
         self.picked.emit(points[0].data().key)

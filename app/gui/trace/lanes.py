@@ -70,6 +70,8 @@ def scaling_points(trace: Trace, mode: int) -> NDArray[np.bool_]:
 def round_origin(trace: Trace, mode: int, last_hz: float) -> float:
     """A round frequency near the data to count from. It stays near the last while the ticks stay short."""
     low_hz, high_hz = extent(trace.reading_hz[mode, scaling_points(trace, mode)])
+    if math.isnan(low_hz):  # a mode has no reading until it is calibrated
+        low_hz, high_hz = extent(trace.drive_hz[mode])
     span_hz = high_hz - low_hz or 1.0
     if not math.isfinite(span_hz):
         return last_hz
