@@ -33,6 +33,7 @@ class Logger(Params):
     counter_noise_hz: float = setting(
         0.0, label="Counter noise", unit="Hz", ge=0, help="Rms, from white phase noise."
     )
+    averaged: int = setting(1, label="Moving average", ge=1, help="The log has the mean of so many readings.")
     digit_hz: float = setting(0.0, label="Last digit", unit="Hz", ge=0, help="Readings are rounded to this.")
 
 
@@ -65,6 +66,11 @@ def simulate_log(config: Simulation, logger: Logger, samples: int, landings: Seq
     readings_hz = readings_hz + loudness[_STEPS - 1 :: _STEPS] * (
         logger.reading_noise_hz * after[:, 1:] + logger.counter_noise_hz * np.diff(phase) / math.sqrt(2)
     )
+    if logger.averaged > 1:
+        # At the start there are fewer readings to average.
+        sums = np.pad(readings_hz, ((0, 0), (logger.averaged, 0))).cumsum(axis=1)
+        counts = np.minimum(np.arange(1, samples + 1), logger.averaged)
+        readings_hz = (sums[:, logger.averaged :] - sums[:, : -logger.averaged]) / counts
     if logger.digit_hz:
         readings_hz = np.round(readings_hz / logger.digit_hz) * logger.digit_hz
     f0_hz = np.array([[mode.f0_hz] for mode in config.modes])

@@ -24,6 +24,8 @@ from akfcore.tracking.model.readout import Readout
 _FLOOR_SHARE = 5e-3
 # Nor is a log's loop undone beyond 30 dB, counted from the noise at its corner.
 _LOOP_FLOOR_SHARE = 1e-3
+# A moving average has a comb of notches, which the model follows only at first. This floor buries the rest.
+_WINDOW_FLOOR_SHARE = 0.06
 # The phase is taken of a signal smoothed to this noise, in radians, so that it never slips.
 _SAFE_PHASE_NOISE = 0.01
 # A real demodulator's step response is within about this share of its nominal one.
@@ -286,6 +288,8 @@ class LogChannel(Channel):
     """A PLL's or a counter's log. Its readings are evenly spaced, so a tick is a whole sample."""
 
     response: Response
+    rounding_hz2: float = 0.0
+    averaged: int = 0  # as in LogNoise
     sample_level: ClassVar[int] = 0
 
     @property
@@ -305,20 +309,23 @@ class LogChannel(Channel):
 
     @cached_property
     def floor_hz2(self) -> float:
-        if not self.response.time_s:
-            return self._least_hz2
-        corner = np.array([min(self.interval_s / (math.tau * self.response.time_s), 0.5)])
-        shapes = self.shapes(corner)
-        in_loop = sum(
-            getattr(self.noise, name) * shapes[name]
-            for name in ("white_hz2_s", "flicker_hz2", "wander_hz2_per_s")
-        )
-        in_loop += sum(
-            self.line_shape(line, corner)
-            for line in self.noise.lines
-            if not (line.frequency_hz or line.in_reading)
-        )
-        return self._least_hz2 + _LOOP_FLOOR_SHARE * float(np.sum(in_loop))
+        floor_hz2 = self._least_hz2
+        if self.response.time_s:
+            corner = min(self.interval_s / (math.tau * self.response.time_s), 0.5)
+            floor_hz2 += _LOOP_FLOOR_SHARE * self._smooth_density(corner, after_loop=False)
+        if window := self.averaged or self.response.window_s / self.interval_s:
+            floor_hz2 += _WINDOW_FLOOR_SHARE * self._smooth_density(min(0.5 / window, 0.5), after_loop=True)
+        return floor_hz2
+
+    def _smooth_density(self, frequency: float, *, after_loop: bool) -> float:
+        """Of the resonance's own noise. With `after_loop`, the readout's coloured noise counts too."""
+        at = np.array([frequency])
+        shapes = self.shapes(at)
+        names = {"white_hz2_s", "flicker_hz2", "wander_hz2_per_s"} | ({"coloured_hz2_s"} if after_loop else set())
+        parts = [getattr(self.noise, name) * shape for name, shape in shapes.items() if name in names]
+        relaxations = [line for line in self.noise.lines if not line.frequency_hz]
+        parts += [self.line_shape(line, at) for line in relaxations if after_loop or not line.in_reading]
+        return float(np.sum(parts))
 
     @cached_property
     def _least_hz2(self) -> float:
@@ -348,7 +355,7 @@ class LogChannel(Channel):
 def channel_of(mode: Mode | LogNoise, interval_s: float, kind: Kind) -> Channel:
     if isinstance(mode, Mode):
         return LockInChannel(Noise.of_mode(mode), interval_s, mode, kind)
-    channel = LogChannel(mode.noise, interval_s, mode.response)
+    channel = LogChannel(mode.noise, interval_s, mode.response, mode.rounding_hz2, mode.averaged)
     if not channel.floor_hz2 > 0:
         raise InputError("A log's noise must be above zero.")
     return channel

@@ -1,13 +1,20 @@
 """What is known of a mode's noise, and of a log's response, in hertz and seconds."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.polynomial import polynomial
 
 from akfcore.errors import InputError
 from akfcore.mode import Line, Mode
+from akfcore.tracking.model.layout import Array
 
 # A response that is off by this share of a jump at each sample says next to nothing of a step's shape.
 _SHAPELESS = 0.15
+# A mean over a window of 1 is (1 − e^−s) / s. With Padé's fraction of the fifth order for e^−s, it is the
+# ratio of these polynomials, by rising power. Its step is right to 1%, and it has the first and third notch.
+_WINDOW = np.array([30240, 0, 840, 0, 2]) / 30240, np.array([30240, 15120, 3360, 420, 30, 1]) / 30240
 
 
 @dataclass(frozen=True)
@@ -16,6 +23,7 @@ class Response:
 
     With no `damping` the loop is of the first order, H(s) = 1 / (1 + time·s). With no `time_s` the log
     follows at once: each reading is then the mean over its interval if it is `gated`, as a counter's is.
+    A loop may be followed by one more RC stage of `lag_s`, and by a moving average over `window_s`.
     `error` is the share of a jump by which the true response may differ from this while it rises.
     `source` is "stated", "steps" or "noise" for where it came from, or "assumed". It has been fitted to so
     many `steps`.
@@ -28,6 +36,8 @@ class Response:
     error: float = 0.0
     source: str = "assumed"
     steps: int = 0
+    lag_s: float = 0.0
+    window_s: float = 0.0
 
     @classmethod
     def of_mode(cls, mode: Mode) -> "Response | None":
@@ -42,21 +52,44 @@ class Response:
         """The relative sigma that every size gets, if no loop fits the steps: they then have no sharp end."""
         return self.error / 2 if self.error > _SHAPELESS else 0.0
 
+    def scaled(self, factor: float) -> "Response":
+        """With its times in another unit."""
+        times = {name: factor * getattr(self, name) for name in ("time_s", "lead_s", "lag_s", "window_s")}
+        return replace(self, **times)
+
+    def polynomials(self) -> tuple[Array, Array]:
+        """A loop's H(s): its numerator and its denominator, by rising power of s."""
+        time = self.time_s
+        poles = [1, time] if self.damping is None else [1, 2 * self.damping * time, time**2]
+        above, below = (side * self.window_s ** np.arange(len(side)) for side in _WINDOW)
+        below = np.convolve(below, np.convolve(poles, [1, self.lag_s]))
+        return np.trim_zeros(np.convolve(above, [1, self.lead_s]), "b"), np.trim_zeros(below, "b")
+
+    def step(self, times: Array) -> Array:
+        """A loop's output at `times` after a unit step, by partial fractions."""
+        above, below = self.polynomials()
+        # No two poles may coincide, as they would at critical damping.
+        poles = polynomial.polyroots(below) * (1 + 1e-6 * np.arange(len(below) - 1))
+        others = np.prod(1 - poles[:, None] / poles + np.eye(len(poles)), axis=1)
+        result: Array = 1 - (np.exp(np.outer(times, poles)) @ (polynomial.polyval(poles, above) / others)).real
+        return result
+
     def describe(self) -> str:
         if not self.time_s:
             return "immediate, as the mean over each interval" if self.gated else "immediate"
         bandwidth = f"{1 / (math.tau * self.time_s):.3g} Hz"
+        after = f", then a lag of {self.lag_s:.3g} s" if self.lag_s else ""
+        after += f", then a moving average over {self.window_s:.3g} s" if self.window_s else ""
         if self.damping is None:
-            return f"a first-order loop of {bandwidth}"
+            return f"a first-order loop of {bandwidth}{after}"
         zero = f" and a zero at {1 / (math.tau * self.lead_s):.3g} Hz" if self.lead_s else ""
-        return f"a second-order loop of {bandwidth} with a damping of {self.damping:.2g}{zero}"
+        return f"a second-order loop of {bandwidth} with a damping of {self.damping:.2g}{zero}{after}"
 
     @property
     def settling_s(self) -> float:
         """The time in which what remains of a step shrinks by e, or the loop's delay if that is longer."""
-        if self.damping is None:
-            return self.time_s
-        return self.time_s * max(1 / self.damping, 2 * self.damping)
+        loop = 1.0 if self.damping is None else max(1 / self.damping, 2 * self.damping)
+        return loop * self.time_s + self.lag_s + self.window_s / 2
 
 
 @dataclass(frozen=True)
@@ -122,7 +155,8 @@ class LogNoise:
     """What `learn_log_noise` finds for one column of a log.
 
     `rounding_hz2` is the least that `reading_hz2` can be. `tail_factor` raises the threshold for noise
-    with heavier tails than a Gaussian's. A `flicker_given` by the user is never learnt afresh.
+    with heavier tails than a Gaussian's. A `flicker_given` by the user is never learnt afresh. The
+    noise shows that each reading is a moving average over `averaged` samples, or that is zero.
     """
 
     noise: Noise
@@ -130,3 +164,4 @@ class LogNoise:
     rounding_hz2: float = 0.0
     tail_factor: float = 1.0
     flicker_given: bool = False
+    averaged: int = 0

@@ -68,11 +68,14 @@ def loop(response: Response, interval_s: float) -> Readout:
 
 def loop_rates(response: Response, interval_s: float) -> tuple[Array, Array]:
     """d(state)/dt = rates · state + inlet × resonance, with t in samples."""
-    rate = interval_s / response.time_s
-    if response.damping is None:
-        return np.array([[-rate]]), np.array([rate])
-    rates = rate * np.array([[-2 * response.damping, 1], [-1, 0]])
-    return rates, rate * np.array([response.lead_s / response.time_s, 1])
+    # The observable canonical form, in a unit of time that keeps the coefficients near 1.
+    below = response.polynomials()[1]
+    order = len(below) - 1
+    unit_s = below[-1] ** (1 / order)
+    above, below = response.scaled(1 / unit_s).polynomials()
+    rates, inlet = np.eye(order, k=1), np.zeros(order)
+    rates[:, 0], inlet[order - len(above) :] = -below[-2::-1], above[::-1]
+    return rates * interval_s / unit_s, inlet * interval_s / unit_s
 
 
 def _hold(rates: Array, inlet: Array, step: float) -> tuple[Array, Array]:

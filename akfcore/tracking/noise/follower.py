@@ -222,7 +222,7 @@ class NoiseFollower:
                         new_lines=True,
                     )
                 else:
-                    measured.add(channels[mode], *hearing.sigmas(mode))
+                    measured.add(channels[mode], *hearing.sigmas(mode), hearing.shocks_per_sample)
             self._unlearnt *= not due
             if not noisier.any():
                 worth_it = due and any(map(differ, estimator.model.channels, channels))

@@ -1,6 +1,4 @@
-"""Listening to the noise: what is left of the readings once the filter has taken out all
-that it can explain.
-"""
+"""Listening to the noise: what is left of the readings once the filter has explained all that it can."""
 
 from dataclasses import dataclass
 
@@ -32,6 +30,7 @@ class Hearing:
     innovations: Array
     weights: Array
     line_amplitudes: list[np.ndarray]
+    shocks: int
 
     @classmethod
     def of(cls, estimator: Estimator, beliefs: Array, start: int, stop: int) -> "Hearing":
@@ -58,7 +57,8 @@ class Hearing:
         by_mode = np.reshape(means, (-1, *beliefs.shape[::2])).transpose(1, 2, 0)
         amplitudes = [mean[own] + 1j * mean[own + 1] for mean, own in zip(by_mode, states, strict=True)]
         innovations, weights = np.nan_to_num(np.concatenate(parts, axis=2), posinf=0, neginf=0)
-        return cls(innovations, weights, amplitudes)
+        first, last = np.searchsorted(estimator.shocks["index"], (start, stop))
+        return cls(innovations, weights, amplitudes, int(last - first))
 
     @classmethod
     def join(cls, parts: list["Hearing"]) -> "Hearing":
@@ -67,10 +67,15 @@ class Hearing:
             np.hstack([part.innovations for part in parts]),
             np.hstack([part.weights for part in parts]),
             [np.hstack(amplitudes) for amplitudes in by_mode],
+            sum(part.shocks for part in parts),
         )
 
     def __len__(self) -> int:
         return self.weights.shape[1]
+
+    @property
+    def shocks_per_sample(self) -> float:
+        return self.shocks / max(len(self), 1)
 
     def sigmas(self, mode: int) -> tuple[Array, int]:
         """One mode's innovations in sigmas, or zero where they say nothing of the noise,

@@ -96,7 +96,7 @@ def improve(
     sigmas, samples = hearing.sigmas(mode)
     if not samples or not unknowns.levels:
         return channel
-    measured.add(channel, sigmas, samples)
+    measured.add(channel, sigmas, samples, hearing.shocks_per_sample)
     if not unknowns.shapes:
         return fit_levels(channel, measured.bands(channel), unknowns).channel
     with_lines = with_new_lines(channel, measured, sigmas) if new_lines else channel

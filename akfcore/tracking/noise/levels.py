@@ -15,6 +15,8 @@ from akfcore.tracking.noise.spectrum import Bands, fit_shapes
 
 # By how much a component must lower the deviance, which chance does once in a few hundred times.
 SIGNIFICANT = 7.0
+# Slow noise rules a size's error well before it is significant, so it stays if it is likelier than not (AIC).
+_LIKELY = 2.0
 # A component with a shape to choose has many more chances.
 _SIGNIFICANT_SHAPE = 25.0
 # K_d is kept in this range, since neither noise can be told from zero beside the other.
@@ -48,7 +50,7 @@ class Fit(NamedTuple):
 def fit_levels(channel: Channel, bands: Bands, unknowns: Unknowns, resolution: float = 0.0) -> Fit:
     """The best levels for the channel's present shapes, less those that are not needed."""
     # The model's floor is not in the readings. With it on both sides, what lies below it has no weight.
-    bands = bands._replace(density=bands.density + channel.floor_hz2)
+    bands = bands._replace(density=bands.density + channel.floor_hz2 * bands.heard)
     shapes = channel.shapes(bands.frequencies)
     if unknowns.kd is not None:
         shapes["white_hz2_s"] = shapes["white_hz2_s"] + unknowns.kd**2 * shapes.pop("detection_hz2_s")
@@ -75,7 +77,7 @@ def fit_levels(channel: Channel, bands: Bands, unknowns: Unknowns, resolution: f
         if part in unknowns.optional or (isinstance(part, Line) and not part.frequency_hz):
             rest = {other: shape for other, shape in free.items() if other != part}
             without, higher = fit(rest) if found[part] else (found, deviance)
-            if higher < deviance + SIGNIFICANT:
+            if higher < deviance + (_LIKELY if part == "flicker_hz2" or part == "wander_hz2_per_s" else SIGNIFICANT):
                 free, found, deviance = rest, {other: without[other] for other in rest}, higher
     # Of two models that fit alike, the one with fewer components is the likelier.
     deviance += SIGNIFICANT * np.count_nonzero(list(found.values()))
@@ -177,17 +179,16 @@ def _best_relaxation(channel: Channel, bands: Bands, unknowns: Unknowns, resolut
     )
 
 
-def best_filter(deviance: Callable[[Response], float], channel: Channel, bands: Bands) -> Response:
-    """The loop of the first or second order with the lowest `deviance`: from a coarse
-    ladder, then refined.
-    """
+def best_filter(deviance: Callable[[Response], float], channel: LogChannel, bands: Bands) -> Response:
+    """The loop of the first or second order with the lowest `deviance`, before the log's moving average."""
     from scipy.optimize import minimize
 
     longest = 1 / (math.tau * bands.frequencies[0])
 
     def loop(logs: Array) -> Response:
         time = min(max(math.exp(logs[0]), 0.2), longest) * channel.interval_s
-        return Response(time, min(max(math.exp(logs[1]), 0.1), 5.0) if len(logs) > 1 else None)
+        damping = min(max(math.exp(logs[1]), 0.1), 5.0) if len(logs) > 1 else None
+        return Response(time, damping, window_s=channel.averaged * channel.interval_s)
 
     def refined(*rest: float) -> tuple[float, Response]:
         start = min(

@@ -35,6 +35,8 @@ _WORTH_REFITTING = 0.4
 # Noise is taken for a loop's if it fits this much better so, and makes this share of each step between
 # readings.
 _LOOP_EVIDENCE, _LOOP_SHARE = 25.0, 0.5
+# A correlation below minus this is a moving average's echo.
+_ECHO = 0.35
 
 
 def learn_log_noise(
@@ -48,7 +50,7 @@ def learn_log_noise(
     columns = [offsets_hz.real for offsets_hz, _ in usable(block, range(block.modes), "learn the noise")]
     given = [_given(mode) for mode in stated] or [LogNoise(Noise())] * block.modes
     given = [
-        replace(own, rounding_hz2=_rounding_variance(column))
+        replace(own, rounding_hz2=_rounding_variance(column), averaged=_averaged(column[:_RESPONSE_SAMPLES]))
         for own, column in zip(given, columns, strict=True)
     ]
     unknowns = [unknowns_of(own) for own in given]
@@ -71,9 +73,11 @@ def learn_log_noise(
     for own, column, steps, unknown in zip(given, columns, steps_hz, unknowns, strict=True):
         bands = typical_bands(np.diff(column))
         bands = bands._replace(density=np.maximum(bands.density, own.rounding_hz2))
-        channel: Channel = LogChannel(
-            replace(own.noise, reading_hz2=own.rounding_hz2), interval_s, own.response
-        )
+        noise = replace(own.noise, reading_hz2=own.rounding_hz2)
+        channel: Channel = LogChannel(noise, interval_s, own.response, own.rounding_hz2, own.averaged)
+        if own.averaged:
+            # Its floor follows from the noise, and must be in place before any shape is judged.
+            channel = first_guess(channel, bands, unknown)
         channel = first_guess(_with_response_from_noise(channel, bands, unknown), bands, unknown)
         found = with_response_from_steps(channel, steps)
         guess.append(first_guess(found.with_noise(colour=None, coloured_hz2_s=0.0, lines=()), bands, unknown))
@@ -203,6 +207,24 @@ def _allow_for_tails(
             for mode, (channel, own) in enumerate(zip(channels, unknowns, strict=True))
         ]
     return channels, factor
+
+
+def _averaged(readings_hz: Array) -> int:
+    """The length of the moving average that the readings have passed, or zero.
+
+    Whatever enters the average leaves it again. So the noise has an echo: a correlation of −1/2 at that
+    lag, and none at half or twice that. Noise that was added later hides it in all but wider differences.
+    """
+    for stride in (stride for stride in (1, 4, 16, 64) if 256 * stride <= len(readings_hz)):
+        bends = readings_hz[2 * stride :] - 2 * readings_hz[stride:-stride] + readings_hz[: -2 * stride]
+        limit_hz = 4 * np.quantile(np.abs(bends), 0.68) or np.inf
+        echoes = np.fft.irfft(np.abs(np.fft.rfft(np.clip(bends, -limit_hz, limit_hz), 2 * len(bends))) ** 2)
+        echoes = echoes[: len(bends) // 8] / (echoes[0] + 1e-300)
+        shortest = 3 if stride == 1 else 6 * stride
+        lag = shortest + int(echoes[shortest : len(echoes) // 2].argmin())
+        if echoes[lag] < -_ECHO and max(echoes[2 * lag], abs(echoes[lag // 2]) * (lag > 5)) < _ECHO / 3:
+            return lag
+    return 0
 
 
 def _rounding_variance(readings_hz: Array) -> float:

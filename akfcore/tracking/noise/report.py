@@ -98,7 +98,8 @@ def measure_spectrum(channels: Sequence[Channel], mode: int, block: Block, detec
         return Spectrum(empty, empty, empty, empty, math.nan, fits=True)
     bands = measured.bands(channel)
     # Below the rate of the jumps, their fit has absorbed the noise, and `Measured` only repeats the model.
-    frequencies, density, counts = (row[bands.frequencies > len(trial.events) / len(sigmas)] for row in bands)
+    shown = bands.frequencies > len(trial.events) / len(sigmas)
+    frequencies, density, counts = bands.frequencies[shown], bands.density[shown], bands.counts[shown]
     # The mean of n values of a periodogram has a gamma distribution of the shape n.
     high, low, most, least = (density * counts / gammaincinv(counts, quantile) for quantile in _QUANTILES)
     model = channel.spectrum(frequencies, resolution=0.5 / measured.span)

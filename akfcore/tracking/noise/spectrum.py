@@ -11,6 +11,7 @@ import numpy as np
 from akfcore.tracking.model.channel import Channel
 from akfcore.tracking.model.components import difference_gain
 from akfcore.tracking.model.layout import Array
+from akfcore.tracking.model.model import FREQUENCIES, information_density
 
 # No model fits a real spectrum to better than some 3%, so no band counts for more than this many bins.
 # Otherwise the many bins at high frequencies would drown the few that decide a jump's error.
@@ -22,63 +23,89 @@ _CONVERGED = 0.1
 
 
 class Bands(NamedTuple):
-    """A spectrum, and the number of independent values in each of its bands."""
+    """A spectrum, and the number of independent values in each of its bands.
+
+    Only the share `heard` of the true spectrum is in `density`. In place of the rest, it has `assumed`.
+    """
 
     frequencies: Array
     density: Array
     counts: Array
+    heard: Array | float = 1.0
+    assumed: Array | float = 0.0
 
 
 class Measured:
     """The mean periodogram of one mode's noise over `span` samples, with no jumps in it.
 
     The filter whitens the readings under its model. The spectrum of what it leaves is therefore the true
-    spectrum over the model's. Where events have absorbed the noise, that ratio is 1, and the model stays.
+    spectrum over the model's. Where the sizes of events have absorbed the noise, that ratio is 1.
     """
 
     def __init__(self, span: int) -> None:
         self.span = span
         self.frequencies = np.arange(1, span // 2) / span
         self.samples = 0.0
-        self._sum = np.zeros(len(self.frequencies))
+        # Sums over the samples: of the periodogram, the share that was absorbed, and the model of that.
+        self._sums = np.zeros((3, len(self.frequencies)))
+        self._latest: tuple[Channel, Array] | None = None
 
     def model(self, channel: Channel) -> Array:
-        return channel.spectrum(self.frequencies, resolution=0.5 / self.span)
+        if not (self._latest and self._latest[0] is channel):
+            self._latest = channel, channel.spectrum(self.frequencies, resolution=0.5 / self.span)
+        return self._latest[1]
 
     def transform(self, sigmas: Array) -> np.ndarray:
         return np.fft.rfft(sigmas, self.span)[1 : self.span // 2]
 
-    def add(self, channel: Channel, sigmas: Array, samples: int) -> None:
-        self._sum += np.abs(self.transform(sigmas)) ** 2 * self.model(channel)
+    def add(self, channel: Channel, sigmas: Array, samples: int, shocks_per_sample: float = 0.0) -> None:
+        model, transform = self.model(channel), self.transform(sigmas)
+        self._sums[0] += (transform.real**2 + transform.imag**2) * model
         self.samples += samples
+        if shocks_per_sample:
+            absorbed = samples / (1 + model * _resistance(channel, shocks_per_sample, self.frequencies))
+            self._sums[1] += absorbed
+            self._sums[2] += absorbed * model
 
     def assume(self, channel: Channel, samples: float) -> None:
         """Forget all, and start as if the model had been measured over so many samples."""
-        self._sum, self.samples = samples * self.model(channel), samples
+        self._sums[0], self._sums[1:], self.samples = samples * self.model(channel), 0, samples
 
     def fade(self, most_samples: float) -> None:
         if self.samples > most_samples:
-            self._sum, self.samples = self._sum * most_samples / self.samples, most_samples
+            self._sums, self.samples = self._sums * most_samples / self.samples, most_samples
 
     def ratio(self, channel: Channel) -> Array:
         """The measured spectrum over the channel's, in each bin."""
-        return self._sum / self.samples / self.model(channel)
+        result: Array = self._sums[0] / (self.samples * self.model(channel))
+        return result
 
     def bands(self, channel: Channel) -> Bands:
-        edges = band_edges(
-            len(self.frequencies),
-            [
-                line.frequency_hz * channel.interval_s * self.span - 1
-                for line in channel.noise.lines
-                if line.frequency_hz
-            ],
-        )
+        lines = [line for line in channel.noise.lines if line.frequency_hz]
+        peaks = [line.frequency_hz * channel.interval_s * self.span - 1 for line in lines]
+        edges = band_edges(len(self.frequencies), peaks)
         frequencies = band_means(self.frequencies, edges)
-        density = band_means(self.ratio(channel), edges) * channel.spectrum(
-            frequencies, resolution=0.5 / self.span
-        )
+        # Each band is averaged as a ratio to the model, which is level within it.
+        model = channel.spectrum(frequencies, resolution=0.5 / self.span) / self.samples
+        density, assumed = (band_means(row / self.model(channel), edges) * model for row in self._sums[::2])
+        heard = 1 - band_means(self._sums[1], edges) / self.samples
         counts = np.diff(edges) * self.samples / self.span
-        return Bands(frequencies, density, 1 / (1 / counts + 1 / _MOST_BINS))
+        return Bands(frequencies, density, 1 / (1 / counts + 1 / _MOST_BINS), heard, assumed)
+
+
+def _resistance(channel: Channel, shocks_per_sample: float, frequencies: Array) -> Array:
+    """With the noise's density S, the sizes of jumps at random times absorb the share 1 / (1 + S × this).
+
+    They absorb most where a step stands out most, and one value of the spectrum each.
+    """
+    information, steps = information_density(channel), 2 * np.gradient(FREQUENCIES)
+    levels = np.geomspace(1e-2, 1e2 / shocks_per_sample, 40) * np.interp(
+        shocks_per_sample, FREQUENCIES, information / steps
+    )
+    absorbed = (information / (information + levels[:, None] * steps)) @ steps
+    level = np.exp(np.interp(-np.log(shocks_per_sample), -np.log(absorbed), np.log(levels)))
+    result: Array = level * difference_gain(frequencies) / channel.gain(frequencies)
+    return result
 
 
 def band_edges(bins: int, peaks: Sequence[float] = ()) -> np.ndarray:
@@ -124,6 +151,7 @@ def fit_shapes(bands: Bands, shapes: Array, known: Array) -> tuple[Array, float]
     from scipy.optimize import nnls
 
     measured = np.maximum(bands.density, 1e-300)
+    shapes, known = shapes * bands.heard, known * bands.heard + bands.assumed
     amounts, model = np.zeros(len(shapes)), np.maximum(measured, known) if len(shapes) else known
     for step in range(10 if len(shapes) else 0):
         weights = np.sqrt(bands.counts) / model

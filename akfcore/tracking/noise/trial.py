@@ -28,8 +28,8 @@ _MIN_SAMPLES = 100
 _FALSE_ALARMS = 0.01
 # With jumps this many times as dense as can be told apart, the guess is wrong and the trial ends early.
 _FLOOD, _FLOOD_SAMPLES = 1.5, 4096
-# In twice the log-likelihood, beyond what its wide prior has cost it, a shock pays for its onset.
-_SHOCK_COST = 10.0
+# A shock pays for a prior of this many times its size, and for its onset, in twice the log-likelihood.
+_PRIOR_WIDTH, _SHOCK_COST = 5.0, 10.0
 # Landings all have one sign, and what slow noise causes has both. An excess of one sign beyond chance is
 # credited this much for each jump, or a staircase of faint landings would pass for drift and wander.
 _ONE_SIGN_CREDIT = 18.0
@@ -94,7 +94,11 @@ class Trial:
         shocks = self.shocks[self.shocks["index"] < stop]
         jumps = shocks[shocks["kind"] == JUMP]
         excess = abs(np.sign(jumps["size"].sum(axis=1)).sum()) - 2 * math.sqrt(len(jumps))
-        return self.hearing.cost(stop) + _SHOCK_COST * len(shocks) - credit * max(excess, 0)
+        # The filter's own priors grow with the noise. Guesses must be compared under one that does not.
+        modes = slice(len(self.estimator.model.channels))
+        priors = _PRIOR_WIDTH**2 * (shocks["size"][:, modes] ** 2 + shocks["variance"][:, modes])
+        widening = float(np.log(priors / shocks["prior_variance"][:, modes]).sum())
+        return self.hearing.cost(stop) + widening + _SHOCK_COST * len(shocks) - credit * max(excess, 0)
 
 
 class _Listener:
