@@ -1,6 +1,4 @@
-"""Whether a lock-in's calibration still holds: Q and the pull by the drive's moves, and the
-resonance curve.
-"""
+"""Whether a lock-in's calibration holds: Q and the pull by the drive's moves, and the resonance curve."""
 
 import math
 from collections.abc import Sequence
@@ -18,6 +16,8 @@ _ERRORS = [Q_ERROR, PULL_ERROR]
 _Q_DOUBT, _PULL_DOUBT = 0.1, 0.25
 # The χ² of the two errors together at which the doubt is upheld, and of one at which it is named.
 _EVIDENCE, _NAMED = 30.0, 9.0
+# Two tries agree if they differ by less than this share.
+_ALIKE = 0.3
 # Beyond these, the moves have met something else than an error of the calibration.
 _MOST_Q_ERROR, _MOST_PULL_ERROR = 0.3, 1.0
 # Less than these is not worth a warning: a share of Q, and linewidths.
@@ -38,6 +38,7 @@ class CalibrationCheck:
         self._periods = 0
         self._scores, self._information = np.zeros((2, modes, 2))  # the smoother's, for the two errors
         self._errors, self._covariances = np.zeros((modes, 2)), np.zeros((modes, 2, 2))
+        self._suspected = np.zeros((modes, 2))  # the change of the errors that the last try found
         self._off_curve = np.zeros(modes, bool)
 
     def review(self, estimator: Estimator, *, closing: bool) -> None:
@@ -46,7 +47,7 @@ class CalibrationCheck:
         self._periods += 1
         trace, count = estimator.space.trace, estimator.clock["cells"]
         moves = trace.cells["start"][:count][trace.steps["q_coupling"][:count].any(axis=1)]
-        if len(moves) and not self._is_free.all():
+        if len(moves):
             scores, information = errors_of(estimator.space.adjoint)
             # Each period is in two fits.
             self._scores += scores / 2
@@ -63,17 +64,26 @@ class CalibrationCheck:
 
         def fit_with(free: np.ndarray) -> None:
             space.clock[:], space.shocks[: len(shocks)], space.anchor[:] = clock, shocks, before
-            set_free(space.anchor, free & ~self._is_free, channels)
+            set_free(space.anchor, free, channels)
             estimator.fit()
 
+        def chi_squared(changes: Array) -> Array:
+            result: Array = np.einsum("mi,mij,mj->m", changes, np.linalg.pinv(covariances, 1e-30), changes)
+            return result
+
         fit_with(np.ones(len(channels), bool))
-        errors, covariances = errors_of(space.belief)
-        evidence = np.einsum("mi,mij,mj->m", errors, np.linalg.pinv(covariances, 1e-30), errors)
+        # Wild readings can overflow a fit that is so free. It then upholds nothing.
+        errors, covariances = errors_of(space.belief if np.isfinite(space.belief).all() else 0 * before)
+        changes, explained = errors - errors_of(before)[0], len(shocks) - len(estimator.shocks)
         plausible = (np.abs(errors[:, 0]) < _MOST_Q_ERROR) & (
             np.abs(errors[:, 1]) < _MOST_PULL_ERROR * linewidths_hz
         )
         # The doubt must explain something: a misfit, or shocks that are now not needed.
-        upheld = (evidence > _EVIDENCE) & plausible & (is_hinted | (len(estimator.shocks) < len(shocks)))
+        # One shock may be a landing that met a move. If earlier moves say so, it takes a second like it.
+        is_unopposed = np.sum(self._information * changes**2, axis=1) < _EVIDENCE
+        is_repeated = chi_squared(changes - self._suspected) < _ALIKE**2 * chi_squared(changes)
+        explains = is_hinted | (explained > 1) | ((explained == 1) & (is_unopposed | is_repeated))
+        upheld, self._suspected = (chi_squared(changes) > _EVIDENCE) & plausible & explains, changes
         self._scores[is_hinted] = self._information[is_hinted] = 0
         if not upheld.all():
             fit_with(upheld)
@@ -141,7 +151,7 @@ def errors_of(beliefs: Array) -> tuple[Array, Array]:
 
 
 def _shock_follows(moves: np.ndarray, estimator: Estimator) -> bool:
-    onsets = estimator.shocks["index"][estimator.shocks["index"] >= estimator.clock["anchor"]]
+    onsets = estimator.shocks["index"][estimator.shocks["index"] >= estimator.clock["boundary"]]
     ages = onsets[:, None] - moves
     return bool(np.any((ages >= -estimator.model.confirm) & (ages < estimator.model.separation)))
 

@@ -27,8 +27,12 @@ _OPEN_LOOK_BACKS = 16
 # A fit needs a few rounds, or some twenty where the live filter has missed hundreds of jumps.
 _LOCAL_ROUNDS, _WHOLE_ROUNDS = 8, 28
 _CROSSINGS_TO_SEEK_DRIFT = 4, 8
+# At this many times the threshold, a size is known to a tenth or so, and with it the onset.
+_CLEAR = 4.0
 # The innovations after a ramp are a misfit if their sum of squares is this many sigmas too large.
 _MISFIT_SIGMAS = 3.0
+# A step of no known shape is over after this many times the separation.
+_SHAPELESS_REACH = 1.5
 
 
 class Reviewer(Protocol):
@@ -49,6 +53,7 @@ class Estimator:
         self._cancel_fit()
         self.correlation: Callable[[Sequence[float]], Correlation] = lambda variances: ()
         self._drift_is_free = False
+        self._last_crossing = 0, 0  # the samples from which and at which it was fitted
         self._set_clock()
 
     @property
@@ -115,7 +120,7 @@ class Estimator:
         anchor = carry_over(self.space.anchor, old, model)
         self.space = new_workspace(model, self._front.series, self.space.thresholds, self.space)
         self.space.anchor[:] = anchor
-        self._forget_onsets(slice(None))
+        self._forget_onsets()
         self._front.tune(model.channels)
         self.penalties.use(model)
         self._set_clock()
@@ -144,40 +149,41 @@ class Estimator:
         return int(self.space.shocks["index"][self.clock["shocks"] - 1] if self.clock["shocks"] else 0)
 
     def _judge(self) -> None:
-        """Explain a crossing.
-
-        An onset is poorly known at first, so it is placed again at four times its age.
-        """
+        """Explain a crossing. A faint jump's onset is poorly known, so it is placed again at 4 × its age."""
         clock, was_crossing = self.clock, self.deciding
-        self._fit_from(clock["fit_from"], ramps=False)
-        if was_crossing and not self._drift_is_free and clock["crossings"] in _CROSSINGS_TO_SEEK_DRIFT:
-            # In the first period the drift has yet to be found, and may be what these jumps are.
-            self._fit_from(0, ramps=True)
+        earliest = clock["fit_from"]
         if was_crossing:
-            self._forget_onsets(slice(None))
+            # One that follows closely on the last may only say that the last was misplaced.
+            last_from, last_at = self._last_crossing
+            self._last_crossing = earliest, clock["cursor"]
+            if earliest < last_at + self.model.separation:
+                earliest = min(earliest, last_from)
+        self._fit_from(earliest, ramps=False)
+        if was_crossing:
+            if not self._drift_is_free and clock["crossings"] in _CROSSINGS_TO_SEEK_DRIFT:
+                # In the first period the drift has yet to be found, and may be what these jumps are.
+                self._fit_from(0, ramps=True)
+            self._forget_onsets()
         self._cancel_fit()
         if clock["shocks"]:
-            onset = self.space.shocks["index"][clock["shocks"] - 1]
+            latest = self.space.shocks[clock["shocks"] - 1]
+            onset, is_faint = latest["index"], latest["statistic"] < _CLEAR * clock["live_threshold"]
             age = clock["cursor"] - onset
-            if onset >= clock["anchor"] and (was_crossing or age < self.model.separation):
+            if onset >= clock["anchor"] and is_faint and (was_crossing or age < self.model.separation):
                 clock["fit_at"], clock["fit_from"] = onset + 4 * age, onset - age
 
     def _cancel_fit(self) -> None:
-        self.clock["crossing"], self.clock["fit_at"], self.clock["fit_from"] = (
-            -live.NEVER,
-            live.NEVER,
-            live.NEVER,
-        )
+        self.clock["crossing"] = -live.NEVER
+        self.clock["fit_at"] = self.clock["fit_from"] = live.NEVER
 
-    def _forget_onsets(self, which: Any) -> None:
+    def _forget_onsets(self, which: Any = slice(None)) -> None:
         lanes = self.space.lanes
         lanes[:, :, which] = self.clock["statistic"] = 0
         lanes[:, -1, which] = ws.NO_INFORMATION
 
     def _end_period(self, *, closing: bool, finally_: bool = False) -> None:
         self.fit()
-        if not np.isfinite(self.space.belief).all():
-            self._give_up_stretch()
+        self._give_up_if_overflown()
         if not self._drift_is_free:
             # Until now a drift had to pay for itself, like any ramp. Otherwise a run that begins with
             # small, regular landings would pass for a drift. From here on, the sigmas allow for one.
@@ -190,6 +196,8 @@ class Estimator:
         if closing and self.clock["shocks"]:
             # The last events may have earned a lower threshold.
             self.fit()
+        self._give_up_if_overflown()
+        self._doubt_shapeless_sizes()
         self._settle(
             self.clock["cursor" if closing else "boundary"],
             self.space.belief if closing else self.space.boundary,
@@ -215,19 +223,34 @@ class Estimator:
             self.space.clock[:], self.space.shocks[: len(shocks)] = clock, shocks
             self.fit()
 
+    def _doubt_shapeless_sizes(self) -> None:
+        """A step of no known shape may go on long after the fit has sized it. Its sigma must cover that."""
+        if not self.model.steps_are_shapeless:
+            return
+        readings_hz, shocks = self.space.series.readings, self.shocks
+        for shock in shocks[(shocks["index"] >= self.clock["anchor"]) & (shocks["id"] > 0)]:
+            stop = min(shock["index"] + round(_SHAPELESS_REACH * self.model.separation), self.clock["cursor"])
+            before_hz, after_hz = readings_hz[
+                :, np.array([shock["index"] - 1, stop - 1]) % readings_hz.shape[1]
+            ].T
+            self._book.seen_changes_hz[int(shock["id"])] = (after_hz - before_hz).tolist()
+
     def _misfits_from(self, index: int) -> bool:
         trace, cells = self.space.trace, self.clock["cells"]
         steps = trace.steps[:cells][trace.cells["start"][:cells] >= index]
         squares, terms = np.sum(steps["innovation"] ** 2 * steps["weight"]), np.sum(steps["weight"] > 0)
         return bool(squares > terms + _MISFIT_SIGMAS * np.sqrt(2 * terms))
 
-    def _give_up_stretch(self) -> None:
+    def _give_up_if_overflown(self) -> None:
         """Readings wildly at odds with the model can overflow the filter. Start afresh, and say so."""
+        if np.isfinite(self.space.belief).all():
+            return
         clock, time_s = self.clock, self.space.series.time_s
         self._ledger.count_breakdown(*time_s[np.array([clock["anchor"], clock["cursor"] - 1]) % len(time_s)])
         clock["shocks"], clock["anchor"], clock["boundary"] = 0, clock["cursor"], clock["cursor"]
-        self.space.anchor[:], self.space.work[:], self._drift_is_free = first_belief(self.model), 0, False
-        self._forget_onsets(slice(None))
+        self.space.anchor[:] = self.space.boundary[:] = self.space.belief[:] = first_belief(self.model)
+        self.space.work[:], self._drift_is_free = 0, False
+        self._forget_onsets()
 
     def _settle(self, index: int, belief: Array, finally_: bool) -> None:
         """Move the anchor up to sample `index`, and make the events before it final."""

@@ -23,11 +23,12 @@ from akfcore.tracking.model.layout import PULL_ERROR, Q_ERROR, READING, RESONANC
 OUT_OF_SAMPLES, FIT_DUE, PERIOD_OVER = range(3)
 NEVER = 2**60
 # After a jump, a cell is at most this share of the jump's age, so that the estimate never lags by more.
-_AGE_PER_WIDTH = 8
+_AGE_PER_WIDTH = 16
 # A period, from one fit of the whole stretch to the next, ends early once it has had this many crossings
 # and is long enough to judge the noise by. It also ends after this many single cells, which bounds the trace.
 _MOST_CROSSINGS, SHORTEST_PERIOD = 16, 2048
 MOST_SINGLE_CELLS = 8192
+_ALMOST = 0.95
 
 
 @kernel
@@ -41,6 +42,8 @@ def run(space: ws.Workspace, available: int, period_end: int, estimates: Array, 
         if clock.cursor >= clock.fit_at:
             return FIT_DUE
         busy = clock.crossings >= _MOST_CROSSINGS and clock.cursor - clock.boundary >= SHORTEST_PERIOD
+        # A new jump is cheaper to place by itself than in a fit of the whole stretch.
+        busy &= clock.fit_at == NEVER or clock.crossings >= 2 * _MOST_CROSSINGS
         if clock.cursor >= period_end or busy or clock.single_cells >= MOST_SINGLE_CELLS:
             return PERIOD_OVER
         latest = max(space.shocks[clock.shocks - 1].index if clock.shocks else -NEVER, clock.crossing)
@@ -55,7 +58,7 @@ def run(space: ws.Workspace, available: int, period_end: int, estimates: Array, 
         clock.seen = max(clock.seen, needed)
         _filter_cell(space, cell_width(plain))
         if clock.statistic > clock.live_threshold and clock.crossing < 0:
-            onset = space.lane_onsets[_likeliest_lane(space.lanes)]
+            onset = space.lane_onsets[_likeliest_lane(space.lanes, space.lane_onsets, clock.cursor)]
             # The lanes' onsets are coarse, so the fit looks twice as far back.
             earliest = 2 * onset - clock.cursor - clock.confirm
             clock.fit_from = min(earliest, clock.fit_from)
@@ -128,14 +131,22 @@ def _advance_lanes(space: ws.Workspace, mode: int, renewed: int) -> None:
 
 
 @compiled
-def _likeliest_lane(all_lanes: Array) -> int:
-    best, greatest, below = 0, -1.0, all_lanes.shape[1] - 2
+def _statistic(all_lanes: Array, lane: int) -> float:
+    statistic, below = 0.0, all_lanes.shape[1] - 2
+    for lanes in all_lanes:
+        statistic += lanes[below + ws.PROJECTION, lane] ** 2 / lanes[below + ws.INFORMATION, lane]
+    return statistic
+
+
+@compiled
+def _likeliest_lane(all_lanes: Array, onsets: np.ndarray, latest_onset: int) -> int:
+    """The oldest of those that fit almost best. After a gap, all that began in it fit alike."""
+    greatest, best, oldest = 0.0, 0, NEVER
     for lane in range(ws.LANES):
-        statistic = 0.0
-        for lanes in all_lanes:
-            statistic += lanes[below + ws.PROJECTION, lane] ** 2 / lanes[below + ws.INFORMATION, lane]
-        if statistic > greatest:
-            best, greatest = lane, statistic
+        greatest = max(greatest, _statistic(all_lanes, lane) * (onsets[lane] <= latest_onset))
+    for lane in range(ws.LANES):
+        if onsets[lane] < oldest and _statistic(all_lanes, lane) >= _ALMOST * greatest:
+            best, oldest = lane, onsets[lane]
     return best
 
 
@@ -145,7 +156,9 @@ def _emit(space: ws.Workspace, stop: int, estimates: Array, origin: int) -> None
     clock, modes = space.clock[0], len(space.belief)
     if stop <= clock.emitted:
         return
-    lane = _likeliest_lane(space.lanes) if clock.crossing >= 0 else -1
+    # A huge jump just now fits as well as a small one that has passed the readout, which is far likelier.
+    latest_onset = clock.cursor - clock.confirm // 2
+    lane = _likeliest_lane(space.lanes, space.lane_onsets, latest_onset) if clock.crossing >= 0 else -1
     first, count, ahead = clock.emitted - origin, stop - clock.emitted, clock.emitted - clock.cursor + 1
     for mode in range(modes):
         estimate_hz, sigma_hz, slope, sigma_slope = _estimate(space, mode, lane)
@@ -184,7 +197,7 @@ def _estimate(space: ws.Workspace, mode: int, lane: int) -> tuple[float, float, 
         effect, information = lanes[RESONANCE, lane], lanes[below + ws.INFORMATION, lane]
         shift = effect * lanes[below + ws.PROJECTION, lane] / information
         # The band allows for a wrong onset.
-        detuning, variance = detuning + shift, variance + effect**2 / information + (shift / 2) ** 2
+        detuning, variance = detuning + shift, variance + effect**2 / information + shift**2
     detuning, variance = one_cell.true_from_apparent(
         detuning, variance, mean[Q_ERROR], belief[Q_ERROR, Q_ERROR], belief[Q_ERROR, RESONANCE]
     )

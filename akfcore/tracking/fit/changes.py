@@ -14,7 +14,7 @@ from akfcore.tracking.front.series import time_of
 from akfcore.tracking.kalman import workspace as ws
 from akfcore.tracking.model.layout import Array
 
-NOTHING, ADD, MOVE, DROP, DROP_PAIR = range(5)
+NOTHING, ADD, MOVE, NUDGE, DROP, DROP_PAIR = range(6)
 
 # A move must gain this much. What remains is allowed for by averaging over the onsets.
 # It must gain twice as much for a shock far above the threshold, whose fate does not hang on it.
@@ -26,8 +26,6 @@ _MOVES_FIRST = 4.0
 _MOST_MOVES = 12
 # The largest misfit leaks into all the scores, so changes this much smaller wait until it has been mended.
 _WAITING_SHARE = 0.02
-# False alarms at two onsets count as one if their statistics differ by less than about this.
-CLUSTER_DEPTH = 1.3
 # The part of a jump's statistic that a wide cell hides has noise of its own, of which this much is
 # allowed for. The model chooses its cells so that they keep more than _LEAST_KEPT.
 _TRIAL_SIGMAS, _LEAST_KEPT = 1.5, 0.4
@@ -79,15 +77,14 @@ def _penalty(thresholds: ws.Thresholds, kind: int, lowers: bool, variances: Any,
     if kind == ws.GLITCH:
         return float(thresholds.blank[0])
     table = thresholds.landing if lowers and kind == ws.JUMP else thresholds.blank
-    shallower = 0.0
+    # The table goes by the time for which the jump is seen. An onset that far off has lost everything.
+    less = 0.0
     for octave in range(len(table)):
-        depth = table[octave] * _lost_share(thresholds, octave, variances, modes)
-        if depth >= CLUSTER_DEPTH:
-            if not octave:
-                return float(table[0])
-            between = math.log(depth / CLUSTER_DEPTH) / math.log(depth / max(shallower, 1e-300))
+        lost = _lost_share(thresholds, octave, variances, modes)
+        if lost >= 1:
+            between = math.log(lost) / math.log(lost / less) if octave else 0.0
             return float(table[octave] + between * (table[octave - 1] - table[octave]))
-        shallower = depth
+        less = lost
     return float(table[-1])
 
 
@@ -164,6 +161,16 @@ def _gain_of_pair(first: Any, second: Any, modes: int) -> float:
 
 
 @compiled
+def _may_nudge(shock: Any, cell: Any, no_reading_between: bool) -> bool:
+    """A jump that is wanted right beside another is most often that one, at the end of the next interval.
+
+    The score of a move cannot show that, since it takes the middle of the interval. So the move is tried.
+    """
+    is_beside = abs(shock.index - cell.start) == 1 or (no_reading_between and cell.width == 1)
+    return bool(is_beside and shock.kind == ws.JUMP and not shock.nudged)
+
+
+@compiled
 def _offer(change: Any, benefit: float, action: int, shock: int, n: int, kind: int) -> None:
     if benefit > change.benefit:
         change.benefit, change.action, change.shock, change.cell, change.kind = (
@@ -186,12 +193,12 @@ def propose(space: ws.Workspace, first: int, drops: int, only_drops: bool) -> fl
         shock.statistic = 0.0
         for mode in range(modes):
             shock.statistic += shock.size[mode] ** 2 / shock.variance[mode]
-    gap, penalty = first, 0.0
+    gap, penalty, unseen = first, 0.0, False
     for n in range(clock.cells):
         cell = trace.cells[n]
         time_s = time_of(space.series, cell.start + cell.width // 2)
         if cell.shock >= 0:
-            shock, gap, earlier_penalty = shocks[cell.shock], cell.shock + 1, penalty
+            shock, gap, earlier_penalty, unseen = shocks[cell.shock], cell.shock + 1, penalty, True
             shock.penalty = _penalty_of(space, shock, n)
             # A large jump's own blur hides its size for a while.
             is_young = shock.kind == ws.JUMP and clock.cursor - shock.index < clock.separation
@@ -208,8 +215,14 @@ def propose(space: ws.Workspace, first: int, drops: int, only_drops: bool) -> fl
             ):
                 continue
             gain = _gain_of_adding(trace.scores[n, kind], space.tables.constants)
-            if gain > least and gain > changes[gap].benefit and cell.shock < 0:
-                _offer(changes[gap], _benefit_of_adding(space, n, kind, gain, drops), ADD, gap, n, kind)
+            if gain > least and _MOVES_FIRST * gain > changes[gap].benefit and cell.shock < 0:
+                benefit = _benefit_of_adding(space, n, kind, gain, drops)
+                _offer(changes[gap], benefit, ADD, gap, n, kind)
+                for number in range(
+                    max(gap - 1, first), min(gap + 1, clock.shocks) if kind == ws.JUMP else 0
+                ):
+                    if _may_nudge(shocks[number], cell, unseen and number < gap):
+                        _offer(changes[gap], _MOVES_FIRST * benefit, NUDGE, number, n, kind)
             for number in range(max(gap - 1, first), min(gap + (cell.shock < 0), clock.shocks)):
                 shock = shocks[number]
                 if shock.id and time_s > shock.detected_at_s:
@@ -220,6 +233,7 @@ def propose(space: ws.Workspace, first: int, drops: int, only_drops: bool) -> fl
                     worth = _WORTH_MOVING * (2 if shock.statistic > _WELL_ABOVE * least else 1)
                     if gain > worth and shock.statistic + gain > least:
                         _offer(changes[gap], _MOVES_FIRST * gain, MOVE, number, n, kind)
+        unseen &= not trace.steps[n, 0].weight
     greatest = 0.0
     for gap in range(first, clock.shocks + 1):
         greatest = max(greatest, changes[gap].benefit)
@@ -255,11 +269,8 @@ def make_changes(space: ws.Workspace, first: int, drops: int, greatest: float) -
             for later in range(clock.shocks, gap, -1):
                 shocks[later] = shocks[later - 1]
             clock.shocks += 1
-            shocks[gap].id, shocks[gap].moves, shocks[gap].proven = (
-                0,
-                0,
-                _was_dropped_near(space.dropped, cell, drops),
-            )
+            shocks[gap].id, shocks[gap].moves, shocks[gap].nudged = 0, 0, False
+            shocks[gap].proven = _was_dropped_near(space.dropped, cell, drops)
         shock = shocks[change.shock]
         for mode in range(len(space.belief)):
             score = trace.scores[change.cell, change.kind, mode]
@@ -275,4 +286,5 @@ def make_changes(space: ws.Workspace, first: int, drops: int, greatest: float) -
         if change.action == ADD:
             shock.first_index = shock.index
         shock.kind, shock.moves = change.kind, shock.moves + 1
+        shock.nudged |= change.action == NUDGE
     return drops

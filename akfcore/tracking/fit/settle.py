@@ -51,12 +51,8 @@ def fit_stretch(space: ws.Workspace, earliest: int, most_rounds: int) -> bool:
     else:
         copy_beliefs(space.anchor, space.at_start)
     first, drops, changed = shocks_before(shocks, clock.shocks, start), integer(0), False
-    for number in range(first, clock.shocks):
-        shocks[number].first_index, shocks[number].moves, shocks[number].proven = (
-            shocks[number].index,
-            0,
-            False,
-        )
+    for shock in shocks[first : clock.shocks]:
+        shock.first_index, shock.moves, shock.proven, shock.nudged = shock.index, 0, False, False
 
     for remaining in range(most_rounds + _ROUNDS_TO_TIDY, 0, -1):
         for shock in shocks[first : clock.shocks]:

@@ -1,8 +1,9 @@
 """The penalty that a shock pays, from the rate of false alarms that is wanted.
 
 Noise alone gives each onset a statistic that is χ² with one degree of freedom for each mode. Onsets within
-some width of each other exceed a threshold T together, so the rate is P(χ² > T) / width. The width is where
-a misplaced onset has lost about 1/T of the statistic, which depends on how well the jump is measured.
+some width of each other exceed a threshold T together, so the rate is P(χ² > T) / width. The width follows
+from the correlation ρ of two onsets' statistics: if one exceeds T, so does the other with the chance
+2·Φ(−√(T·(1 − ρ) / (1 + ρ))). It depends on how well the jump is measured.
 """
 
 from collections import deque
@@ -10,17 +11,15 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from akfcore.tracking.fit.changes import CLUSTER_DEPTH
 from akfcore.tracking.kalman.workspace import Thresholds
 from akfcore.tracking.model.layout import Array
 from akfcore.tracking.model.model import Model, information_density, within
 
-_WIDTHS = np.exp2(np.arange(18, dtype=np.float64))
+_SPANS = np.exp2(np.arange(22, dtype=np.float64))
 # A jump is never let in by a test that noise passes more often than this.
 _LOOSEST_TEST = 0.03
 # For a random walk, the samples above the threshold round one of them number four times the width.
-# Each onset is in two fits, which makes it somewhat more.
-_ABOVE_PER_WIDTH, _REACH = 4.5, 64.0
+_ABOVE_PER_WIDTH, _REACH, _CHANCES = 4.0, 64.0, 2.0
 # A landing is faint if its statistic is under this many times the threshold. Only where there are such
 # landings can a lower threshold find more, so only they earn it.
 _FAINT = 2.0
@@ -43,7 +42,7 @@ class Penalties:
         """The eigenvalue is that of the correlation between the modes' errors."""
         self._model, self._eigenvalue = model, largest_eigenvalue
         self._loss = np.array(
-            [within(_WIDTHS[:, None]) @ information_density(channel) for channel in model.channels]
+            [within(_SPANS[:, None]) @ information_density(channel) for channel in model.channels]
         )
         self._rate = model.detector.false_alarms_per_hour / 3600 * model.interval_s
         self._blank = self._for_rate(self._rate)
@@ -55,10 +54,8 @@ class Penalties:
 
     def for_information(self, information: Array) -> float:
         """For a jump whose sizes have these inverse variances, in a blank run."""
-        depths = self._blank * np.mean(self._loss / information[:, None], axis=0)
-        return self.factor * float(
-            np.interp(np.log(CLUSTER_DEPTH), np.log(np.maximum.accumulate(depths)), self._blank)
-        )
+        lost = np.mean(self._loss / information[:, None], axis=0)
+        return self.factor * float(np.interp(0, np.log(lost), self._blank))
 
     def remember(self, landings: Iterable[tuple[int, float]]) -> None:
         """Take note of settled landings, each with its sample and its statistic."""
@@ -82,15 +79,19 @@ class Penalties:
         from scipy.special import ndtr
 
         if raw := self._model.detector.threshold:
-            return np.full(len(_WIDTHS), raw)
-        # The fit looks a jump up by the width at which it has lost CLUSTER_DEPTH of its statistic. Where the
-        # loss grows slowly, as under flicker, onsets far beyond that width still exceed together.
-        loss = np.exp(np.log(self._loss).mean(axis=0))
-        together = 2 * ndtr(-np.sqrt(CLUSTER_DEPTH * loss / loss[:, None] / 2))
-        # Now and then they do so over a great span, but that is one false alarm too, so the sum is cut off.
-        samples_above = 1 + 2 * np.trapezoid(together, np.minimum(_WIDTHS, _REACH * _WIDTHS[:, None]), axis=1)
-        widths = np.maximum(samples_above / _ABOVE_PER_WIDTH, 1)
-        return np.minimum.accumulate(self._for_chances(per_sample * widths))
+            return np.full(len(_SPANS), raw)
+        # By the time for which a jump is seen, and by how far off another onset is: 1 − their correlation.
+        apart = np.minimum(np.mean(self._loss[:, None] / self._loss[:, :, None], axis=0), 1)
+        thresholds = self._for_chances(np.full(len(_SPANS), per_sample))
+        for _ in range(3):
+            together = 2 * ndtr(-np.sqrt(thresholds[:, None] * apart / (2 - apart)))
+            # Under flicker they now and then exceed together over a great span. That is one false alarm
+            # too, so the sum is cut off far beyond the close neighbours.
+            reach = np.minimum(_REACH * (1 + _summed(together**2, _SPANS)), _SPANS)
+            widths = 1 + _summed(together, reach) / _ABOVE_PER_WIDTH
+            # Each period is judged with new data, which gives the noise another chance.
+            thresholds = self._for_chances(per_sample / (1 / widths + _CHANCES / self._model.look_back))
+        return np.minimum.accumulate(thresholds)
 
     def _for_chances(self, chances: Array) -> Array:
         from scipy.special import chdtri
@@ -100,3 +101,9 @@ class Penalties:
         together = self._eigenvalue * chdtri(1, chances) + modes - self._eigenvalue
         thresholds: Array = np.maximum(chdtri(modes, chances), together)
         return thresholds
+
+
+def _summed(by_distance: Array, reach: Array) -> Array:
+    """Each row's sum over the onsets on both sides, up to its `reach`."""
+    result: Array = by_distance[:, 0] + 2 * np.trapezoid(by_distance, np.minimum(_SPANS, reach[:, None]))
+    return result

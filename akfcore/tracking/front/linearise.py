@@ -92,16 +92,18 @@ def _begin(front: Any, z: complex) -> None:
 
 
 @compiled
-def _advance(front: Any, z: complex, keep: float, old: float, new: float) -> tuple[float, float]:
+def _advance(
+    front: Any, z: complex, weights: tuple[float, float, float], smoothing: float
+) -> tuple[float, float]:
     """One valid sample. Returns y and how far it may be off, unless the signal is lost in the noise."""
-    before = front.z
+    before, (keep, old, new) = front.z, weights
     if front.phase_only:
         # The magnitude follows from the phase: τ·d|z|/dt = cos θ − |z|.
         magnitude = keep * front.magnitude + old * before.real / (abs(before) + 1e-30) + new * z.real
         front.magnitude = max(magnitude, _LEAST_MAGNITUDE)
         z *= front.magnitude
     # The smoothing is undone below, after the steps that are not linear.
-    z = front.z = before + front.smoothing * (z - before)
+    z = front.z = before + smoothing * (z - before)
     front.lost = z.real**2 + z.imag**2 < min(max(_REAL**2 * front.variance, _FAINT**2), 0.01)
     if front.lost:
         return front.y, 0.0
@@ -115,6 +117,9 @@ def _advance(front: Any, z: complex, keep: float, old: float, new: float) -> tup
     kink = abs(bend - front.bend)
     error = kink if kink**2 > variance * scale * max(off_peak, front.off_peak) else 0.0
     front.v, front.bend = v, bend
+    if smoothing > front.smoothing:
+        # After a gap z is noisier than the steps that are not linear can bear.
+        error = max(error, math.sqrt(front.variance * (smoothing / front.smoothing - 1)))
 
     # |z|² has twice the relative noise of |z|. A change of under 1% does not matter.
     is_real = (scale - front.scale) ** 2 > front.scale**2 * (1e-4 + variance * front.scale)
@@ -123,7 +128,7 @@ def _advance(front: Any, z: complex, keep: float, old: float, new: float) -> tup
     front.off_peak += follow * (off_peak - front.off_peak)
     if (power - front.power) ** 2 > variance * power:
         front.power = power
-    return previous + (front.y - previous) / front.smoothing, error
+    return previous + (front.y - previous) / smoothing, error
 
 
 @kernel
@@ -137,12 +142,14 @@ def linearise(fronts: Any, samples: Samples, series: Series, first: int) -> None
             z, valid = complex(samples.real[mode, k], samples.imag[mode, k]), samples.valid[mode, k]
             y, blur_hz = front.y, 0.0
             if valid and front.started:
-                keep, old, new = usual
+                weights, smoothing = usual, front.smoothing
                 if front.skipped or series.ticks[slot]:
                     elapsed_s = max(time_s - front.time_s, 1e-3 * front.interval_s)
-                    keep, old, new = interpolation_weights(elapsed_s / front.tau_s)
+                    weights = interpolation_weights(elapsed_s / front.tau_s)
+                    # The smoothing forgets in a gap as it would with samples.
+                    smoothing = 1 - (1 - smoothing) ** max(elapsed_s / front.interval_s, 1.0)
                 was_lost = front.lost
-                y, error = _advance(front, z, keep, old, new)
+                y, error = _advance(front, z, weights, smoothing)
                 blur_hz = (
                     front.lost_blur_hz if was_lost and not front.lost else error * front.half_linewidth_hz
                 )

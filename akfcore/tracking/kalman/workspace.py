@@ -34,6 +34,7 @@ SHOCK = np.dtype(
         ("with_q_error", *_BY_MODE),
         ("first_index", np.int64),  # in the present fit
         ("moves", np.int64),  # in the present fit
+        ("nudged", np.bool_),  # in the present fit
         ("proven", np.bool_),  # a glitch where a shock was dropped in the present fit, which stays
         # What is reported. The first two allow for the other onsets that the data leave open.
         ("onset_offset", *_BY_MODE),
@@ -44,10 +45,7 @@ SHOCK = np.dtype(
         ("time_s", np.float64),
         ("statistic", np.float64),  # Σ size² / variance
         ("penalty", np.float64),  # what that has to exceed
-        (
-            "misfit",
-            np.float64,
-        ),  # the factor by which the innovations round it are too large in variance, or 1
+        ("misfit", np.float64),  # by how much the innovations round it are too large in variance, or 1
         ("in_gap", np.bool_),
     ],
     align=True,
@@ -128,7 +126,7 @@ class Trace(NamedTuple):
 
 
 class Thresholds(NamedTuple):
-    """By the log2 of the number of samples over which neighbouring onsets share their false alarms."""
+    """By the log2 of a number of samples. The first two are for a jump that is seen for so long."""
 
     blank: Array
     landing: Array  # for a jump that lowers the resonance, in a run with faint landings

@@ -321,7 +321,9 @@ class LogChannel(Channel):
         """Of the resonance's own noise. With `after_loop`, the readout's coloured noise counts too."""
         at = np.array([frequency])
         shapes = self.shapes(at)
-        names = {"white_hz2_s", "flicker_hz2", "wander_hz2_per_s"} | ({"coloured_hz2_s"} if after_loop else set())
+        names = {"white_hz2_s", "flicker_hz2", "wander_hz2_per_s"} | (
+            {"coloured_hz2_s"} if after_loop else set()
+        )
         parts = [getattr(self.noise, name) * shape for name, shape in shapes.items() if name in names]
         relaxations = [line for line in self.noise.lines if not line.frequency_hz]
         parts += [self.line_shape(line, at) for line in relaxations if after_loop or not line.in_reading]

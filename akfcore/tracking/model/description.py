@@ -71,7 +71,9 @@ class Response:
         # No two poles may coincide, as they would at critical damping.
         poles = polynomial.polyroots(below) * (1 + 1e-6 * np.arange(len(below) - 1))
         others = np.prod(1 - poles[:, None] / poles + np.eye(len(poles)), axis=1)
-        result: Array = 1 - (np.exp(np.outer(times, poles)) @ (polynomial.polyval(poles, above) / others)).real
+        result: Array = (
+            1 - (np.exp(np.outer(times, poles)) @ (polynomial.polyval(poles, above) / others)).real
+        )
         return result
 
     def describe(self) -> str:

@@ -36,7 +36,8 @@ class Model:
         self.interval_s = channels[0].interval_s
         self.response = max(channel.delay + channel.rise for channel in channels)
         self.confirm = confirmation(channels)
-        self.separation = 4 * self.response + 2.5
+        # A level needs two readings. A slow lock-in needs three, since either end may catch a jump rising.
+        self.separation = 4 * self.response + (3.5 if isinstance(channels[0], LockInChannel) else 2.5)
         self.look_back = look_back or choose_look_back(channels, detector)
         self.spaces = [assemble(channel, self.look_back, detector.event_decay_s) for channel in channels]
         self.tables = tabulate(self.spaces)

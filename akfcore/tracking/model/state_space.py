@@ -17,6 +17,7 @@ from akfcore.tracking.model.layout import DRIFT, READING, RESONANCE, Array, Tabl
 _WHITE_FLICKER_SHARE = 0.05
 # The drift may change by as much as it is known, within this many look-backs.
 _DRIFT_MEMORY = 64
+_LATEST_ONSET_SIGMAS = 3.0
 
 
 @dataclass(frozen=True)
@@ -140,6 +141,7 @@ def tabulate(spaces: Sequence[StateSpace]) -> Tables:
         matrices = tables.matrices[mode, :, :, :size, :size]
         matrices[:], tables.vectors[mode, :, : at.FADES, :size] = zip(*cells, *ticks, strict=True)
         matrices[:, at.TRANSPOSED] = matrices[:, at.TRANSITION].swapaxes(1, 2)
+        matrices[:, at.JUMP_SPREAD] *= _for_late_onsets(matrices, tables.vectors[mode])[:, None, None]
         lengths = 2.0 ** np.concatenate(
             [np.arange(at.CELL_LEVELS), np.arange(at.TICK_LEVELS) - channel.sample_level]
         )
@@ -162,6 +164,16 @@ def tabulate(spaces: Sequence[StateSpace]) -> Tables:
         constants["least_variance"] = channel.white_reading_hz2 / 2**at.CELL_LEVELS
         constants["least_blur"] = 1e-2 * math.sqrt(channel.white_reading_hz2)
     return tables
+
+
+def _for_late_onsets(matrices: Array, vectors: Array) -> Array:
+    """By level, the factor on a jump's spread that keeps a reading of none of it from being an outlier.
+
+    Where a step is long against the readout, few readings catch a jump rising, but those are far off.
+    """
+    spread, shown = matrices[:, at.JUMP_SPREAD, READING, READING], vectors[:, at.JUMP_MEAN, READING]
+    needed = (shown / _LATEST_ONSET_SIGMAS) ** 2
+    return np.divide(needed, spread, out=np.ones_like(spread), where=(needed > spread) & (spread > 1e-20))
 
 
 def _doublings(matrices: Array, means: Array, count: int, *, averaging: bool) -> list[tuple[Array, Array]]:

@@ -31,7 +31,7 @@ class DipWatch:
             sigmas = np.max([_excursions(readings[slots], width) for readings in series.readings], axis=0)
             places = np.flatnonzero(sigmas > _STANDS_OUT)
             for place in (places[np.argsort(-sigmas[places])] + 1) * width + width // 2:
-                reach = 3 * width + estimator.model.separation
+                reach = 3 * width + min(estimator.model.separation, 3 * width)
                 if place < stop - start and np.all(np.abs(np.append(taken, found) - place) > reach):
                     found.append(place)
         self._ledger.count_dips(series.time_s[slots[sorted(found)]].tolist())

@@ -5,6 +5,7 @@ next guess. Small jumps and wander have the same spectrum, so the likelihood dec
 """
 
 import math
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -25,12 +26,13 @@ _EARLY_LOOK_BACKS, _LATE_LOOK_BACKS = 4, 16
 _MOST_ROUNDS = 8
 # A rival guess is given up if it is this much less likely, which is first checked after so many samples.
 _HOPELESS, _FIRST_LOOK = 50.0, 2048
-# The learning has settled when no jump's variance would change by more than this share.
-_SETTLED = 0.05
+# Two guesses are alike if no jump's variance differs by more than the first share. A round that changes it by
+# less than the second is the last, since the next would change it by about the square of that.
+_ALIKE, _SETTLED = 0.05, 0.15
 # A first guess has enough wander to hide all that is this many response times slow, which it cannot see.
 _UNSEEN_RESPONSES = 30
 
-Revision = Callable[[list[Channel], Block, Detector], list[Channel]]
+Revision = Callable[[list[Channel], "Trials"], list[Channel]]
 
 
 def first_guess(channel: Channel, bands: Bands, unknowns: Unknowns) -> Channel:
@@ -53,7 +55,7 @@ def learn(
     look_back = choose_look_back(guess, detector.replace(look_back_s=None))
     detector = detector.replace(look_back_s=look_back * guess[0].interval_s * 0.99)
     early, late = (
-        block[: min(count * look_back, MAX_SAMPLES)]
+        Trials(block[: min(count * look_back, MAX_SAMPLES)], detector)
         for count in (_EARLY_LOOK_BACKS, max(_LATE_LOOK_BACKS // len(guess), _EARLY_LOOK_BACKS))
     )
 
@@ -65,28 +67,49 @@ def learn(
         ]
 
     # Lines are sought only once the jumps are out, since regular ones would look like a line.
-    channels = improved(Trial.run(guess, early, detector), lines=False)
-    channels = improved(_least_slow_noise(channels, unknowns, early, detector), lines=True)
+    channels = improved(early.under(guess), lines=False)
+    channels = improved(_least_slow_noise(early.under(channels), unknowns, early), lines=True)
     doubted = not any(channel.noise.lines for channel in channels)
     if revise:
-        before, channels = channels, revise(channels, early, detector)
+        before, channels = channels, revise(channels, early)
         doubted &= not any(map(differ, before, channels))
-    part = early
+    trials = early
     for _ in range(_MOST_ROUNDS):
-        trial = Trial.run(channels, part, detector)
+        trial = trials.under(channels)
         before, channels = channels, improved(trial, lines=True)
-        if any(map(differ, before, channels)):
+        if any(differ(*pair, _SETTLED) for pair in zip(before, channels, strict=True)):
             continue
         if not doubted:
             # With the lines and the response known, fainter jumps may now stand out from the slow noise.
-            doubted, rival = True, _least_slow_noise(channels, unknowns, part, detector, trial)
+            doubted, rival = True, _least_slow_noise(trial, unknowns, trials)
             if rival is not trial:
                 channels = improved(rival, lines=True)
                 continue
-        if len(part) == len(late):
+        if len(trials.block) == len(late.block):
             break
-        part = late
+        trials = late
     return channels, trial
+
+
+class Trials:
+    """Trials over one block. One that has been run serves again for a guess that hardly differs."""
+
+    def __init__(self, block: Block, detector: Detector) -> None:
+        self.block, self.detector = block, detector
+        self._recent: deque[Trial] = deque(maxlen=2)
+
+    def under(self, channels: Sequence[Channel]) -> Trial:
+        for trial in self._recent:
+            pairs = zip(trial.estimator.model.channels, channels, strict=True)
+            if all(_is_alike(*pair) for pair in pairs):
+                return trial
+        self._recent.append(Trial.run(channels, self.block, self.detector))
+        return self._recent[-1]
+
+
+def _is_alike(old: Channel, new: Channel) -> bool:
+    same_readout = replace(old, noise=new.noise) == new
+    return same_readout and old.noise.lines == new.noise.lines and not differ(old, new)
 
 
 def improve(
@@ -105,11 +128,9 @@ def improve(
 
 
 def differ(
-    old: Channel, new: Channel, share: float = _SETTLED, spans: Sequence[float] = (3, 30, 300, 3000)
+    old: Channel, new: Channel, share: float = _ALIKE, spans: Sequence[float] = (3, 30, 300, 3000)
 ) -> bool:
-    """Whether a jump's variance would differ by this `share`, if it is seen for any of
-    these `spans` of samples.
-    """
+    """Whether a jump's variance would differ by this `share`, if it is seen for any of these `spans`."""
     if len(old.noise.lines) < len(new.noise.lines):
         return True
     weights = within(np.array(spans, float)[:, None])
@@ -125,16 +146,10 @@ def differ(
     return bool(np.abs(np.log(ratios[0] / ratios[1])).max() > math.log1p(share))
 
 
-def _least_slow_noise(
-    channels: Sequence[Channel],
-    unknowns: Sequence[Unknowns],
-    block: Block,
-    detector: Detector,
-    best: Trial | None = None,
-) -> Trial:
+def _least_slow_noise(best: Trial, unknowns: Sequence[Unknowns], trials: Trials) -> Trial:
     """The likeliest trial: with the slow noise as it is, with less wander, or with less flicker too."""
-    best = best or Trial.run(channels, block, detector)
-    last = list(channels)
+    last = channels = list(best.estimator.model.channels)
+    block = trials.block
     for wander, flicker in (0.1, 1.0), (0.0, 1.0), (0.0, 0.4), (0.0, 0.1):
         quieter = [
             _scaled(channel, own, wander, flicker) for channel, own in zip(channels, unknowns, strict=True)
@@ -144,7 +159,11 @@ def _least_slow_noise(
         last = quieter
         # If the noise is real, less of it raises a flood of events. A short trial shows that soonest.
         for stop in sorted({min(_FIRST_LOOK << 3 * step, len(block)) for step in range(4)}):
-            rival = Trial.run(quieter, block[:stop], detector)
+            rival = (
+                Trial.run(quieter, block[:stop], trials.detector)
+                if stop < len(block)
+                else trials.under(quieter)
+            )
             excess = rival.cost(stop) - best.cost(stop)
             if not excess < _HOPELESS:
                 return best

@@ -15,8 +15,9 @@ from akfcore.tracking.noise.spectrum import Bands, fit_shapes
 
 # By how much a component must lower the deviance, which chance does once in a few hundred times.
 SIGNIFICANT = 7.0
-# Slow noise rules a size's error well before it is significant, so it stays if it is likelier than not (AIC).
-_LIKELY = 2.0
+# Where events have absorbed so many values of the spectrum, slow noise rules their errors well before it
+# is significant. There it stays if it is likelier than not, by Akaike's rule.
+_SLOW, _BUSY, _LIKELY = ("flicker_hz2", "wander_hz2_per_s"), 3.0, 2.0
 # A component with a shape to choose has many more chances.
 _SIGNIFICANT_SHAPE = 25.0
 # K_d is kept in this range, since neither noise can be told from zero beside the other.
@@ -73,11 +74,12 @@ def fit_levels(channel: Channel, bands: Bands, unknowns: Unknowns, resolution: f
         return dict(zip(parts, amounts.tolist(), strict=True)), deviance
 
     found, deviance = fit(free)
+    is_busy = np.sum(bands.counts * (1 - bands.heard)) > _BUSY
     for part in reversed(list(free)):
         if part in unknowns.optional or (isinstance(part, Line) and not part.frequency_hz):
             rest = {other: shape for other, shape in free.items() if other != part}
             without, higher = fit(rest) if found[part] else (found, deviance)
-            if higher < deviance + (_LIKELY if part == "flicker_hz2" or part == "wander_hz2_per_s" else SIGNIFICANT):
+            if higher < deviance + (_LIKELY if is_busy and part in _SLOW else SIGNIFICANT):
                 free, found, deviance = rest, {other: without[other] for other in rest}, higher
     # Of two models that fit alike, the one with fewer components is the likelier.
     deviance += SIGNIFICANT * np.count_nonzero(list(found.values()))

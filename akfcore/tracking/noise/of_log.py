@@ -1,6 +1,4 @@
-"""What is particular to a log in learning its noise: its response, its rounding, and the
-tails of a real device.
-"""
+"""What is particular to a log in learning its noise: its response, its rounding and its tails."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -18,7 +16,7 @@ from akfcore.tracking.model.channel import Channel, LogChannel
 from akfcore.tracking.model.components import difference_gain
 from akfcore.tracking.model.description import LogNoise, Noise, Response
 from akfcore.tracking.model.layout import Array
-from akfcore.tracking.noise.learner import differ, first_guess, improve, learn
+from akfcore.tracking.noise.learner import Trials, differ, first_guess, improve, learn
 from akfcore.tracking.noise.levels import Unknowns, best_filter, fit_levels
 from akfcore.tracking.noise.response import MOST_ERROR, STATED_ERROR, UNSEEN_ERROR, response_from_steps
 from akfcore.tracking.noise.spectrum import Bands, Measured, typical_bands
@@ -59,7 +57,7 @@ def learn_log_noise(
         for own in log_steps(block.time_s, np.where(block.overload, np.nan, block.signal), interval_s)
     ]
 
-    def revise(channels: list[Channel], part: Block, detector: Detector) -> list[Channel]:
+    def revise(channels: list[Channel], trials: Trials) -> list[Channel]:
         channels = [
             with_response_from_steps(channel, own)
             if _response(channel).source != "steps"
@@ -67,7 +65,7 @@ def learn_log_noise(
             else channel
             for first, channel, own in zip(guess, channels, steps_hz, strict=True)
         ]
-        return _keeping_steps_whole(_gated_or_not(channels, part, detector), part, detector)
+        return _keeping_steps_whole(_gated_or_not(channels, trials.block, trials.detector), trials)
 
     guess = []
     for own, column, steps, unknown in zip(given, columns, steps_hz, unknowns, strict=True):
@@ -171,14 +169,14 @@ def _gated_or_not(channels: list[Channel], block: Block, detector: Detector) -> 
     return min(rivals, key=lambda rival: Trial.run(rival, block, detector).cost(len(block), credit=0))
 
 
-def _keeping_steps_whole(channels: list[Channel], block: Block, detector: Detector) -> list[Channel]:
+def _keeping_steps_whole(channels: list[Channel], trials: Trials) -> list[Channel]:
     """Widen the blur while steps come out in pieces, as they do if no loop of the second order fits them."""
 
     def widened(response: Response) -> Response:
         return replace(response, error=min(_WIDENING * response.error, MOST_ERROR))
 
     while any(0 < _response(channel).error < MOST_ERROR for channel in channels):
-        trial = Trial.run(channels, block, detector)
+        trial = trials.under(channels)
         gaps, separation = np.diff(trial.shocks["index"]), trial.estimator.model.separation
         close, apart = np.count_nonzero(gaps < separation), gaps[gaps >= separation]
         # Landings come at random, so those that are apart tell how many should be close.

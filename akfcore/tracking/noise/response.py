@@ -47,7 +47,7 @@ def response_from_steps(steps_hz: Array, channel: LogChannel) -> Response | None
         fit = stack.fit(found.scaled(1 / bin_s), {})
     else:
         fit = stack.best_fit(channel.averaged / stack.samples_per_bin)
-        found = replace(fit.response.scaled(bin_s), gated=channel.response.gated, source="steps")
+        found = replace(fit.response.scaled(bin_s), source="steps")
     return replace(found, error=stack.error(fit) if found.time_s else 0.0, steps=len(steps.places))
 
 
@@ -60,7 +60,6 @@ class _Fit(NamedTuple):
     sizes_hz: Array
     residuals: Array
     costs: Array
-    luck: Array  # a size or an onset that is sharply fixed had to be hit by luck (Occam's factor)
 
 
 class _Stack:
@@ -91,6 +90,8 @@ class _Stack:
         per_bin = math.ceil(_TABLE_POINTS / self._length)
         times = np.arange((self._length + 1) * per_bin) / per_bin
         table = response.step(times) if response.time_s else np.minimum(times * self.samples_per_bin, 1)
+        if not response.gated and self.samples_per_bin == 1:
+            onsets = np.floor(onsets)
         if self.samples_per_bin > 1:
             table = np.convolve(table, np.full(per_bin, 1 / per_bin))[: len(times)]
         return np.diff(np.interp(np.arange(-1, self._length) - onsets[:, None], times, table))
@@ -104,7 +105,7 @@ class _Stack:
         residuals = windows - rate * drift
         # Near χ² for a good fit, and growing only slowly for a window that a second step has spoilt.
         costs = 2 * self._counts * np.log(0.5 + 0.5 * self._squares(residuals))
-        return _Fit(response, logs, onsets, sizes_hz, residuals, costs, np.zeros(len(costs)))
+        return _Fit(response, logs, onsets, sizes_hz, residuals, costs)
 
     def _squares(self, residuals: Array) -> Array:
         result: Array = _dot(residuals, residuals) / (self._counts * self._variance)
@@ -123,13 +124,12 @@ class _Stack:
         response = self._response(base, logs)
         fit = self._at(response, logs, self._likeliest_onsets(response))
         for _ in range(_MOST_ROUNDS):
-            changes, shifts, luck = self._newton_step(base, fit)
-            was = fit = fit._replace(luck=luck)
+            was, (changes, shifts) = fit, self._newton_step(base, fit)
             for share in 1, 0.3, 0.1:
                 logs = {name: was.logs[name] + share * change for name, change in changes.items()}
                 trial = self._with_best_onsets(base, logs, was.onsets + share * shifts)
                 if trial.costs.sum() < was.costs.sum():
-                    fit = trial._replace(luck=luck)
+                    fit = trial
                     break
             if was.costs.sum() - fit.costs.sum() < _CONVERGED:
                 break
@@ -142,8 +142,8 @@ class _Stack:
         better = afresh.costs < fit.costs
         return self._at(response, logs, np.where(better, afresh.onsets, onsets)) if better.any() else fit
 
-    def _newton_step(self, base: Response, fit: _Fit) -> tuple[_Logs, Array, Array]:
-        """The changes of the parameters and of the onsets, and the luck."""
+    def _newton_step(self, base: Response, fit: _Fit) -> tuple[_Logs, Array]:
+        """The changes of the parameters and of the onsets."""
         small, changes = 1e-3, self._changes(fit.response, fit.onsets)
         pulses = self._whitened(changes)
 
@@ -163,8 +163,15 @@ class _Stack:
         solution /= max(np.abs(solution[:-1]).max(initial=0), 1.0)
         information = _dot(timing, timing) + self._variance / self._rise**2
         shifts = _dot(fit.residuals - np.tensordot(solution, shared, 1), timing) / information
-        luck = np.log(_dot(pulses, pulses) + 1e-300) + np.log1p(information / self._variance / math.tau)
-        return dict(zip(fit.logs, solution.tolist(), strict=False)), shifts, luck
+        return dict(zip(fit.logs, solution.tolist(), strict=False)), shifts
+
+    def _luck(self, fit: _Fit) -> float:
+        """A size or an onset that is sharply fixed had to be hit by luck (Occam's factor)."""
+        pulses = self._changes(fit.response, self._before + np.linspace(0, 1, 9)) @ self._whitener
+        information = float(_dot(pulses, pulses).mean())
+        # How far the pulse's shape moves as its onset crosses one bin.
+        path = np.linalg.norm(_without(pulses[1:], pulses[:-1]), axis=1).sum() * fit.response.gated
+        return float(np.log(information * (1 + (fit.sizes_hz * path) ** 2 / self._variance / math.tau)).sum())
 
     def _response(self, base: Response, logs: _Logs) -> Response:
         values = {name: math.exp(log) for name, log in logs.items()}
@@ -183,7 +190,7 @@ class _Stack:
             return self.fit(Response(), {name: math.log(value) for name, value in start.items()})
 
         def cost(fit: _Fit) -> float:
-            return float(fit.costs.sum() + fit.luck.sum() + _PER_PARAMETER * len(fit.logs))
+            return float(fit.costs.sum() + self._luck(fit) + _PER_PARAMETER * len(fit.logs))
 
         first = fit(time_s=self._rise / 2.7)
         # The noise's model may still be far off. The readings before the steps show by how much.
@@ -196,7 +203,13 @@ class _Stack:
             (fit(time_s=2 * zeta * time, damping=zeta, lead_s=4 * zeta**2 * time) for zeta in (0.7, 1.5)),
             key=cost,
         )
-        rivals = [fit(), fit(time_s=first.response.time_s), lagging, leading]
+        rivals = [
+            fit(),
+            self.fit(Response(gated=False), {}),
+            fit(time_s=first.response.time_s),
+            lagging,
+            leading,
+        ]
         second = min(lagging, leading, key=cost)
         if cost(second) <= min(map(cost, rivals)):
             rivals.append(self.fit(Response(), second.logs | {"lag_s": math.log(0.2 * time)}))
@@ -207,14 +220,14 @@ class _Stack:
         # Now the spoilt windows can be told, and they are left out.
         squares = self._squares(best.residuals)
         self._keep(squares <= np.median(squares) * (1 + 3 * np.sqrt(2 / self._counts)))
-        return min((self.fit(Response(), rival.logs) for rival in sorted(rivals, key=cost)[:3]), key=cost)
+        return min((self.fit(rival.response, rival.logs) for rival in sorted(rivals, key=cost)[:3]), key=cost)
 
     def _keep(self, which: np.ndarray) -> None:
         self._windows, self._drift = self._windows[which], self._drift[which]
         self._used, self._counts = self._used[which], self._counts[which]
 
     def error(self, fit: _Fit) -> float:
-        """The blur, as a share of a jump, that covers what the steps have in common and the response lacks."""
+        """The blur, as a share of a jump, that covers what the steps share and the response lacks."""
         settling = max(fit.response.settling_s, 1)
         ages = np.arange(math.ceil(3 * settling) + 1)
         columns = np.minimum(np.ceil(fit.onsets).astype(int)[:, None] + ages, self._length - 1)

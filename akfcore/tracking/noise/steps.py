@@ -14,8 +14,8 @@ from akfcore.tracking.model.layout import Array
 _LARGE, _SPOILS, _QUIET = 6.0, 4.5, 2.0
 # A contrast's usual size is known well enough if its width fits this many times into the log.
 _FEWEST_WIDTHS = 64
-# The narrowest width is used that finds this share of what the best one finds, since it parts close steps.
-_ENOUGH = 0.6
+# The narrowest width is used whose steps add up to this share of the best one's, since it parts close steps.
+_ENOUGH = 0.5
 # A step has risen once doubling the width adds less than this factor to its contrast.
 _RISEN = 1.25
 # Where a step falls between two readings changes its contrasts by up to this share.
@@ -26,7 +26,7 @@ _MOST_STEPS = 48
 
 
 class Steps(NamedTuple):
-    """Each step has so many `clear` samples after its place. A first-order loop's `rise` is 2.7 × its time."""
+    """Each has so many `clear` samples after its place. A first-order loop's `rise` is 2.7 × its time."""
 
     places: np.ndarray
     clear: np.ndarray
@@ -44,10 +44,11 @@ def large_steps(steps_hz: Array, digit_hz: float) -> Steps | None:
     widths = [1 << octave for octave in range((len(sums) // _FEWEST_WIDTHS).bit_length())]
     contrasts = _Contrasts(sums, digit_hz)
     found = {width: _peaks(contrasts, width) for width in widths}
-    most = max(map(len, found.values()), default=0)
+    moved_hz = {width: np.abs(contrasts[width][places]).sum() for width, places in found.items()}
+    most = max(moved_hz.values(), default=0)
     if not most:
         return None
-    width = next(width for width in widths if len(found[width]) >= _ENOUGH * most)
+    width = next(width for width in widths if moved_hz[width] >= _ENOUGH * most)
     places = found[width]
     sizes_hz = contrasts[width][places]
     # The smaller half may be the ways back from overshoots.
@@ -104,5 +105,9 @@ def _clear_of_others(contrasts: _Contrasts, places: np.ndarray, width: int, rise
     before = np.where(spoilt & (lags < 0), -lags - width, reach).min(axis=1)
     steps = Steps(places, np.minimum(after, len(contrast) - places), rise)
     good = np.flatnonzero((steps.clear > 2 * rise + 1) & (np.minimum(before, places) > steps.before))
-    best = good[np.argsort(-(sizes_hz * np.sqrt(before * steps.clear.clip(0)))[good])][:_MOST_STEPS]
+    if not len(good):
+        # They are all spoilt, as the flanks of a dip are. The fit must see that, and say so.
+        good = np.flatnonzero((places > steps.before) & (places + reach < len(contrast)))
+        steps, before = Steps(places, np.full(len(places), reach), rise), np.ones(len(places))
+    best = good[np.argsort(-(sizes_hz * np.sqrt((before * steps.clear).clip(0)))[good])][:_MOST_STEPS]
     return Steps(places[best], steps.clear[best], rise) if len(best) else None
