@@ -4,6 +4,8 @@ import cmath
 import math
 from typing import Literal
 
+import numpy as np
+
 from akfcore.block import Block
 from akfcore.mode import Mode
 from akfcore.params import Params, setting
@@ -11,6 +13,8 @@ from akfcore.params import Params, setting
 Hold = Literal["no lock", "overload", "no data", "at limit"]
 
 WEAKEST = 0.08  # |z| at six linewidths from the resonance
+_LEAST_USABLE = 0.5  # share of a block, to steer by it
+_NO_DATA_S = 0.1  # A driver may leave samples out for less than this round a move, which is no fault.
 _LARGEST_SHARE = 0.5  # of the error, corrected in one block
 _SIZING_RESPONSES = 10  # response times after a landing, by which its size is near the limit of the noise
 _DELAY_RAD = 0.3  # phase that the demodulator's delay may cost at the loop's bandwidth
@@ -83,7 +87,7 @@ class SlowLoop:
         self.hold: Hold | None = "no lock" if lost else None
         self._command_hz = self._written_hz = drive_hz
         self._previous: tuple[float, float, float] | None = None  # time, phase, steady-state resonance
-        self._doubt = float(lost)
+        self._doubt, self._usable_at_s = float(lost), -math.inf
         self._target_hz, self._due_since_s = math.nan, math.inf
 
     def step(
@@ -105,14 +109,17 @@ class SlowLoop:
         landing that caused it has been sized and the target holds still, and goes all the way.
         """
         previous, self._previous = self._previous, None
-        z = complex(mode.normalise(block.signal[index].mean()))
         if block.overload[index].any():
             self.hold = "overload"
             return None
-        if not cmath.isfinite(z):
-            self.hold = "no data"
+        usable = np.isfinite(block.signal[index])
+        if usable.mean() < _LEAST_USABLE:
+            if block.time_s[-1] > self._usable_at_s + _NO_DATA_S:
+                self.hold = "no data"
             return None
-        time_s, phase_rad = float(block.time_s.mean()), cmath.phase(z)
+        self._usable_at_s = float(block.time_s[-1])
+        z = complex(mode.normalise(block.signal[index, usable].mean()))
+        time_s, phase_rad = float(block.time_s[usable].mean()), cmath.phase(z)
         setpoint_rad = math.radians(loop.setpoint_deg)
         # |z| makes the error exact while the resonator rings. It is never below cos θ once settled.
         error = math.sin(phase_rad - setpoint_rad) / max(abs(z), math.cos(phase_rad), WEAKEST)
@@ -120,7 +127,7 @@ class SlowLoop:
         # The resonance will move as the amplitude goes from cos θ to its value at the setpoint. The measured
         # amplitude is not used here, since an error in its calibration would then hold the phase off.
         pull_hz = mode.pull_hz * (math.cos(setpoint_rad) ** 2 - math.cos(phase_rad) ** 2)
-        steady_hz = float(block.drive_hz[index].mean()) + detuning_hz + pull_hz
+        steady_hz = float(block.drive_hz[index, usable].mean()) + detuning_hz + pull_hz
         self._previous = time_s, phase_rad, steady_hz
         if previous is None:
             return None

@@ -163,6 +163,7 @@ class _Drive:
         if self._recovering:
             self._recovering = False
             self._end_search()
+            return  # This block may begin before the drive arrived, and its mean would send the loop astray.
         if self.loop is None:
             self.loop = SlowLoop(self._left_at_hz, lost=self._search is not None)
         request_hz = self.loop.step(

@@ -137,9 +137,21 @@ def test_a_bad_signal_holds_the_drive_until_it_is_good_again(spoil, hold):
     closed = Closed(Loop(law="pi"))
     closed.run(5)
     closed.rig.land([-200])
-    assert closed.run(30, spoil).size == 0
+    assert closed.run(120, spoil).size == 0
     assert closed.controller.hold == hold
     assert closed.run(60)[-1] == pytest.approx(-200, abs=3)
+
+
+def test_a_few_samples_left_out_round_each_move_neither_stop_the_loop_nor_warn():
+    def leave_out(count):
+        return lambda block: replace(block, signal=np.where(np.arange(50) < count, np.nan, block.signal))
+
+    closed = Closed(Loop(law="pi"))
+    closed.run(5)
+    closed.rig.land([-200])
+    assert closed.run(60, leave_out(10))[-1] == pytest.approx(-200, abs=3)
+    assert closed.run(3, leave_out(50)).size == 0
+    assert closed.controller.hold is None
 
 
 def test_feedthrough_alone_does_not_lead_the_drive_away():

@@ -135,6 +135,24 @@ def test_the_slip_between_two_writes_does_not_turn_the_signal(labone, wiring):
     assert np.angle(settled(lockin).signal.mean() / PEAK) == pytest.approx(0, abs=3e-3)
 
 
+def test_round_a_large_move_the_samples_are_right_or_else_missing(labone):
+    """The same moves with MOD are coherent by themselves, and show what the signal should be."""
+    mode = resonator().modes[0].replace(q=50, order=4, tc_s=50e-6, s_th_per_hz=0)
+    signals = []
+    for wiring in (BELOW, MOD_BELOW):
+        simulation = resonator(sample_rate_hz=14e3).replace(modes=[mode])
+        lockin = connect(labone("UHFLI", simulation, option=True, wiring=wiring))
+        lockin.start()
+        blocks = []
+        for step in range(10):
+            blocks.append(lockin.read_block(0.02))
+            lockin.set_frequency(0, F0_HZ + 500 * (step % 2 == 0))
+        signals.append(Block.join(blocks).signal[0])
+    errors = np.abs(signals[0] - signals[1]) / abs(PEAK)
+    assert np.nanmax(errors) < 2e-3
+    assert np.isnan(errors).mean() < 0.2
+
+
 def test_with_mod_one_write_moves_drive_and_bias(labone):
     fake = labone("UHFLI", option=True, wiring=MOD_BELOW)
     connect(fake).set_frequency(0, 40e3)
