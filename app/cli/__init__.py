@@ -1,5 +1,7 @@
 """The `nemscope` command. Each subcommand is the function `command` of one module."""
 
+import atexit
+import gc
 import importlib
 import io
 import sys
@@ -33,6 +35,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     words = list(sys.argv[1:] if arguments is None else arguments)
     if not words or (words[0] not in _MODULES and words[0] not in ("--help", "-h", "--version")):
         words.insert(0, "open")
+    if _MODULES.get(words[0]) not in ("window", "demo"):  # there, a long collection would cost a frame
+        _collect_less()
     cli = typer.Typer(
         add_completion=False,
         pretty_exceptions_enable=False,
@@ -50,6 +54,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except (InputError, InstrumentError) as error:
         print(f"nemscope: {error}", file=sys.stderr)
         sys.exit(2)
+
+
+def _collect_less() -> None:
+    """Importing Numba and SciPy makes some 200,000 objects, none of them garbage. Searching them again and
+    again, and taking them apart at exit, costs a fifth of a short analysis.
+    """
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
 
 
 def _options(

@@ -10,7 +10,6 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.constants import atomic_mass
 
 from akfcore.errors import InputError
 from drivers.simulator.sample import Sample
@@ -46,6 +45,8 @@ def draw_landing(
     if not config.species:
         shift_hz = rng.uniform(config.shift_min_hz, config.shift_max_hz)
         return Landing(time_s, tuple(shift_hz * f_hz / resonances_hz[0] for f_hz in resonances_hz))
+    from scipy.constants import atomic_mass  # slow to import
+
     bare_hz = bare_hz or resonances_hz
     shares = np.array([species.abundance for species in config.species])
     mass_da = config.species[rng.choice(shares.size, p=shares / shares.sum())].mass_da
