@@ -34,6 +34,9 @@ _NOISE_READINGS = 256
 CONTEXT_READINGS = 2 * _NOISE_READINGS
 # The median size of x[k-1] - 2·x[k] + x[k+1] in white Gaussian noise of unit sigma.
 _MEDIAN_CURVATURE = 0.6745 * 6**0.5
+# Noise of under a third of the last digit makes this share of the readings repeat the one before. It then no
+# longer averages the rounding away.
+_REPEATING_SHARE = 0.6
 _LISTED_SPANS = 30
 _DESCRIPTIONS: dict[Fault, tuple[str, str]] = {
     "overflow": ("an instrument's code for an overflow", "an instrument's codes for an overflow"),
@@ -126,6 +129,20 @@ def find_glitches(values: Series) -> Mask:
     is_burst &= (distances > own[:, None] / 100).sum(axis=1) <= LONGEST_BURST
     found[suspects[is_lone | is_burst]] = True
     return found
+
+
+def coarse_digit(values: Series) -> float:
+    """The step to which a series is rounded, if that is well above its noise. Otherwise this is zero."""
+    values = values[np.isfinite(values)]
+    changes = np.abs(np.diff(values))
+    moves = changes[changes > 0]
+    if len(moves) < 2 or len(moves) > (1 - _REPEATING_SHARE) * len(changes):
+        return 0.0
+    gaps = np.diff(np.unique(moves), prepend=0)
+    digit = gaps[gaps > 4 * np.spacing(np.abs(values).max())].min(initial=moves.min())
+    # A log that is polled faster than it is renewed repeats too, but then moves by any amount.
+    is_whole = np.abs(moves / digit - np.rint(moves / digit)) < 0.01
+    return float(digit) if is_whole.mean() > 0.9 else 0.0
 
 
 def _suspects(values: Series, sigma: Series) -> NDArray[np.intp]:

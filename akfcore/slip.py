@@ -148,7 +148,7 @@ def _follow(
         return -np.log(math.pi * precision_s * (1 + (change_s / precision_s) ** 2) * unrelated_per_s)
 
     scores, before, best = np.zeros(len(rows)), np.full(len(rows), -1), -1
-    for row in np.flatnonzero(ends > starts):
+    for row in map(int, np.flatnonzero(ends > starts)):
         own = np.arange(bounds[row], bounds[row + 1])
         scores[own] = gain(lags_s[own])  # as the start of a chain, which is expected on the line
         if best >= 0:
@@ -163,7 +163,7 @@ def _follow(
     chain = []
     while best >= 0:
         chain.append(best)
-        best = before[best]
+        best = int(before[best])
     return rows[chain[::-1]], columns[chain[::-1]]
 
 

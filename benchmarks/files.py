@@ -258,7 +258,8 @@ def apart(function: Callable[..., Any], *arguments: object) -> Any:
 def time_readers(folder: Path, most: int) -> None:
     rows = []
     for name, form in FORMATS.items():
-        path, samples, cells = folder / form.file, min(most, form.most), []
+        path, samples = folder / form.file, min(most, form.most)
+        cells: list[str] = []
         for count in (samples // 10, samples):
             form.write(path, count)
             if not cells:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -20,8 +20,9 @@ OpenTree = Callable[[], AbstractContextManager[Tree]]
 
 # A matrix that is wider than this both ways is an image or the like, and not a set of columns.
 _WIDEST_MATRIX = 32
-RATE_NAMES = re.compile(r"fs|(sampl(e|ing)_?)?rate(_hz)?", re.IGNORECASE)
-_STATED_ATTRIBUTES = ("unit", "units", "scale_factor", "add_offset")
+# A plain `rate` may as well be that of the landings, or of a ramp.
+RATE_NAMES = re.compile(r"fs|sampl(e|ing)_?rate(_hz)?", re.IGNORECASE)
+_STATED_ATTRIBUTES = ("unit", "units", "scale_factor", "add_offset", "_fillvalue", "missing_value")
 # The classes of MATLAB that hold measurements in a form of its own, and how to make plain arrays of them.
 _CONVERSIONS = {
     "table": "table2struct({}, 'ToScalar', true)",
@@ -70,9 +71,17 @@ class _Column:
     part: Callable[[Any], Values] = np.real
     scale: float = 1.0
     offset: float = 0.0
+    filler: float = math.nan
 
     def numbers(self, stored: Any) -> Values:
-        return self.part(stored).astype(np.float64) * self.scale + self.offset
+        values = self.part(stored).astype(np.float64)
+        return np.where(values == self.filler, np.nan, values * self.scale + self.offset)
+
+
+def agreed_rate_hz(stated_hz: Iterable[float]) -> float | None:
+    """None if a file states no sample rate, or several."""
+    rates_hz = {float(rate_hz) for rate_hz in stated_hz}
+    return rates_hz.pop() if len(rates_hz) == 1 and 0 < min(rates_hz) < math.inf else None
 
 
 def unreadable_in(tree: Tree) -> str:
@@ -111,10 +120,11 @@ class _Group(Source):
                 np.resize(start, max(map(len, starts))) if len(start) == 1 else start for start in starts
             ]
             super().__init__(path, [column.heading for column in self._columns], preview_of(starts))
-            for leaf in leaves:
-                if RATE_NAMES.fullmatch(leaf.rpartition("/")[2]) and tree[leaf].size == 1:
-                    rate_hz = float(np.real(Vector(tree[leaf])[0]))
-                    self.rate_hz = rate_hz if 0 < rate_hz < math.inf else None
+            self.rate_hz = agreed_rate_hz(
+                _in_hertz(tree[leaf])
+                for leaf in leaves
+                if RATE_NAMES.fullmatch(leaf.rpartition("/")[2]) and tree[leaf].size == 1
+            )
             self.unreadable = unreadable_in(tree)
         if self.unreadable:
             self.note(self.unreadable)
@@ -158,11 +168,18 @@ def _columns_of(tree: Tree, leaves: Sequence[str]) -> list[_Column]:
             else:
                 # A matrix that stands alone holds the time too, whatever it is called.
                 columns.append(_Column(f"column {place + 1} of {label}", leaf, place))
-    return [_as_stated(column, getattr(tree[column.leaf], "attrs", {})) for column in columns]
+    return [_as_stated(column, tree[column.leaf]) for column in columns]
 
 
-def _as_stated(column: _Column, attributes: Mapping[str, Any]) -> _Column:
-    """With the unit and the scaling that an HDF5 dataset gives, by the conventions of NeXus and netCDF."""
+def _in_hertz(single: Any) -> float:
+    """NaN if it states a unit that is not known."""
+    name = parse_name(_as_stated(_Column("frequency", ""), single).heading)
+    return float(name.to_si(np.real(Vector(single)[0]))) if name else math.nan
+
+
+def _as_stated(column: _Column, array: Any) -> _Column:
+    """With the unit, scaling and filler that an HDF5 dataset gives, as in NeXus and netCDF."""
+    attributes = getattr(array, "attrs", {})
     stated = {
         key.lower(): np.ravel(attributes[key]) for key in attributes if key.lower() in _STATED_ATTRIBUTES
     }
@@ -174,6 +191,7 @@ def _as_stated(column: _Column, attributes: Mapping[str, Any]) -> _Column:
         heading=with_unit(column.heading, unit.partition(" since ")[0]),
         scale=float(single.get("scale_factor", 1)),
         offset=float(single.get("add_offset", 0)),
+        filler=float(single.get("_fillvalue", single.get("missing_value", math.nan))),
     )
 
 

@@ -242,11 +242,13 @@ class Clock:
     def _disorder(self, time_s: Values, steps: Values) -> LayoutError:
         row = int(np.argmax(steps < 0) if (steps < 0).any() else np.argmax(steps == 0))
         skipped = self._layout.spelt(dict.fromkeys(("time", "timestamp", "date"), "-"))
+        # What follows a step back says nothing of the rate.
+        rate_hz = 1 / _usual_step(time_s[:row]) if (steps[:row] > 0).any() and steps[row] else self.rate_hz
         return LayoutError(
             f"{self._source.path.name}: the time {'goes back to' if steps[row] else 'stays at'} "
             f"{time_s[row]:.12g} s at sample {self._count + row + 1:,}. If runs were joined, split the file "
             "there. If only the clock is wrong and no sample is lost, skip it and give the rate.",
-            f"For that, use: --columns={skipped} --rate {self.rate_hz:.6g}",
+            f"For that, use: --columns={skipped} --rate {rate_hz:.6g}",
         )
 
 

@@ -95,6 +95,10 @@ def _text_tables(path: Path, width: int | None) -> Tables:
         head = stream.read(_HEAD_CHARACTERS)
     if not head:
         raise InputError(f"{path.name} is empty. Save or export it again.")
+    if head.startswith("# Created by Octave") and re.search(r"^# name: ", head, re.MULTILINE):
+        raise InputError(
+            f"{path.name} is in Octave's own text, with one variable after another. Save it with save -v7."
+        )
     if is_touchstone(path, head):
         return touchstone_tables(path)
     if is_nanonis(head):
@@ -113,7 +117,7 @@ def _text_tables(path: Path, width: int | None) -> Tables:
 def _only_table_of_use(path: Path, tables: Tables) -> Source:
     """Notes and settings often have tables of their own. Between two tables of data, the user must choose."""
     first = next(iter(tables))
-    if re.fullmatch(r"[SYZHG]21", first):
+    if re.fullmatch(r"[SYZHG]21", first):  # Touchstone's transmission
         readable = {first: tables[first]()}
     else:
         readable = {}

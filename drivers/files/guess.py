@@ -86,6 +86,10 @@ def heading_names(source: Source) -> list[Name | None]:
     for index, (name, heading) in enumerate(zip(names, headings, strict=True)):
         if name and is_i_or_q(heading) and not _has_partner(name, names):
             names[index] = None
+    # What was saved from a plot has its axes as x and y.
+    plotted = [names.index(name) for name in (Name("x"), Name("y")) if name in names]
+    if not times and [_is_axis(_numbers(source, index)) for index in plotted] == [True, False]:
+        names = [None if index in plotted else name for index, name in enumerate(names)]
     # Beside a shift, a frequency that never moves is what it counts from, as in `f0` and `df`.
     if any(name and name.quantity == "shift" and _moves(source, index) for index, name in enumerate(names)):
         for index, name in enumerate(names):
@@ -294,6 +298,11 @@ def _rises(values: Values) -> bool:
         return bool(steps.size and (steps > 0).all() and steps.max() < 2 * steps.min())
     # A counter that drifts up through its last digit rises too, but only a few times, and falls back as well.
     return bool(np.sum(steps < 0) <= 1 and np.sum(steps > 0) >= max(5, len(steps) / 25))
+
+
+def _is_axis(values: Values) -> bool:
+    """Whether it rises in even steps, as no measured signal does."""
+    return _rises(values) and _noise(values) < 0.01 * _step(values)
 
 
 def _has_partner(name: Name, names: list[Name | None]) -> bool:

@@ -142,6 +142,14 @@ def fullest_sweep(path: Path, sweeps: list[dict[str, Values]]) -> Source:
     for sweep in sweeps:
         fields = {"frequency_hz": sweep["grid"]} if "grid" in sweep else {}
         fields |= {name: sweep[field] for field, name in SWEEP_FIELDS.items() if field in sweep}
+        if (
+            "grid" in sweep
+            and "frequency" in sweep
+            and len(np.unique(sweep["frequency"], equal_nan=True)) < 3
+        ):
+            # Behind a mixer the demodulator stands still. The grid may then be a frequency, or anything else.
+            fields["grid"] = sweep["grid"]
+            del fields["frequency_hz"]
         rows = min(map(len, fields.values()))
         tables.append({name: values[:rows] for name, values in fields.items()})
     if not tables:

@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -37,6 +37,7 @@ _ARITHMETIC = re.compile(r"^\s*([-−–]\s*\w|1\s*/)|[*×^]|/\s*\d|[-−–+]\s
 _BRACKET = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 _SECONDS = {"s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60, "h": 3600}
 _SECONDS |= {"sec": 1, "secs": 1, "second": 1, "seconds": 1, "msec": 1e-3, "minutes": 60, "hours": 3600}
+_SECONDS |= {"milliseconds": 1e-3, "microseconds": 1e-6, "nanoseconds": 1e-9}
 _TIMES = _SECONDS | {"days": DAY_S} | dict.fromkeys(ORDERS, 1)
 _HERTZ = {"hz": 1, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "millihz": 1e-3, "hertz": 1}
 _DEGREE = math.pi / 180
@@ -124,9 +125,14 @@ def is_unit(text: str) -> bool:
 
 
 def with_unit(heading: str, unit: str) -> str:
-    """Add a unit that the file states elsewhere, unless the heading has its own."""
+    """Add a unit that the file states elsewhere. If the heading's own is another, neither is believed."""
     unit, name = unit.strip().strip("()[]"), parse_name(heading)
-    return f"{heading} ({unit})" if unit and not (name and name.unit) else heading
+    if not (name and name.unit):
+        return f"{heading} ({unit})" if unit else heading
+    stated = replace(name, unit=unit_of(f"({unit})"))
+    if stated.unit and stated.scale and name.scale and stated.scale != name.scale:
+        return f"{replace(name, unit='')} ({name.unit} or {stated.unit})"
+    return heading
 
 
 def _parts(heading: str) -> tuple[str, list[str], str]:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from akfcore.errors import InputError
-from drivers.files.arrays import RATE_NAMES
+from drivers.files.arrays import RATE_NAMES, agreed_rate_hz
 from drivers.files.names import parse_name
 from drivers.files.source import (
     MAX_COLUMNS,
@@ -48,13 +48,11 @@ class Archive(Source):
             self._columns += [(complexes[0], np.real), (complexes[0], np.imag)]
         columns = [part(starts.get(member, np.empty(0))) for member, part in self._columns]
         super().__init__(path, headings, preview_of(columns))
-        for member, start in starts.items():
-            if (
-                RATE_NAMES.fullmatch(member.removesuffix(".npy"))
-                and start.size == 1
-                and 0 < start.real < np.inf
-            ):
-                self.rate_hz = float(start.real[0])
+        self.rate_hz = agreed_rate_hz(
+            start.real[0]
+            for member, start in starts.items()
+            if RATE_NAMES.fullmatch(member.removesuffix(".npy")) and start.size == 1
+        )
 
     def read(self, used: Sequence[int]) -> Iterator[tuple[Values, float]]:
         with self._open() as archive:

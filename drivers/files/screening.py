@@ -8,6 +8,7 @@ from akfcore.readings import (
     Fault,
     Mask,
     Tally,
+    coarse_digit,
     find_dropouts,
     find_glitches,
     find_overflows,
@@ -29,6 +30,7 @@ class Screen:
         self._recent: dict[Key, Values] = {}
         self._resonance_hz: dict[Key, float] = {}
         self._tally = Tally("s")
+        self._digit_hz = 0.0
 
     def clean(self, values: dict[Key, Values], following: dict[Key, Values], time_s: Values) -> Mask:
         """Turn bad readings into NaN, and say which rows had one. `following` holds the rows after these."""
@@ -51,6 +53,9 @@ class Screen:
         for key, column in values.items():
             for fault, is_bad in self._clean_column(key, column, following[key]).items():
                 found[fault] |= is_bad
+        if not any(quantity in ("x", "phase") for quantity, _ in values):
+            logs = [column for (quantity, _), column in values.items() if quantity != "centre"]
+            self._digit_hz = max(self._digit_hz, *map(coarse_digit, logs))
         counted = np.zeros(len(time_s), bool)
         for fault, is_bad in found.items():
             rows = np.flatnonzero(is_bad & ~counted)
@@ -62,6 +67,12 @@ class Screen:
         for note in self._tally.notes():
             hint = " If that is real, keep it with --keep-glitches." if "glitch" in note else ""
             self._layout.source.note(note + hint)
+        if self._digit_hz:
+            self._layout.source.note(
+                f"The readings mostly repeat, and move in steps of {self._digit_hz:.3g} Hz. If they were "
+                "rounded so, a shift can be off by up to one such step beyond its uncertainty, and an Allan "
+                "deviation is not the device's. Save more digits, in double precision."
+            )
 
     def _clean_column(self, key: Key, column: Values, following: Values) -> dict[Fault, Mask]:
         recent = self._recent.get(key, np.empty(0))

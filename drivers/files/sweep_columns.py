@@ -1,6 +1,7 @@
 """What the columns of a sweep mean. A resonance is fitted under each meaning, and the best is offered."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
@@ -29,6 +30,8 @@ _LEAST_DECIBELS_OR_ANGLE = 0.01  # No instrument holds either this near to zero 
 _UNIX_TIME_S = (1e9, 2.2e9)
 # A sweep's frequency turns round, and its drive changes, at fewer than this share of the points.
 _RARELY = 0.1
+# A power's line is roughly that of an amplitude of another Q, so a fit cannot rule it out.
+_POWER = re.compile(r"power|psd|\^2|²|[(\[][mµun]?w[)\]/]", re.IGNORECASE)
 
 
 def guess_sweep_columns(source: Source, names: Sequence[Name | None]) -> list[str] | None:
@@ -47,8 +50,11 @@ def guess_sweep_columns(source: Source, names: Sequence[Name | None]) -> list[st
     if not axes:
         return None
     others = [i for i in free if i not in axes[0] and not _is_count(columns[i]) and not _is_level(columns[i])]
+    # Only in decibels is a power negative, and there it is the same as an amplitude.
+    powers = {i for i in columns if _POWER.search(source.headings[i]) and np.nanmin(columns[i]) >= 0}
+    powers -= {i for i in powers if unit_of(source.headings[i]).startswith("db")}
     for group in _signal_meanings(named, others[:_MOST_COLUMNS_TRIED]):
-        meanings = [meaning for meaning in group if _keeps_units(meaning, source.headings)]
+        meanings = [one for one in group if _keeps_units(one, source.headings) and powers.isdisjoint(one)]
         for axis in axes:
             if signal := _best(columns, [axis | meaning for meaning in meanings]):
                 break

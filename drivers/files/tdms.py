@@ -93,6 +93,12 @@ class _Group(Source):
             columns = _columns(file[self._group])
             wanted = [columns[index] for index in used if index < len(columns)]
             axis = self._common_axis(wanted)
+            for column in wanted:
+                if _lacks_its_scale(column.channel):
+                    raise InputError(
+                        f"The channel {column.channel.name!r} of {self.path.name} has a kind of scale that "
+                        "cannot be applied here. Save its scaled values."
+                    )
             lengths = {column.channel.name: len(column.channel) for column in wanted}
             if self._cut_short and lengths:
                 lengths = dict.fromkeys(lengths, min(lengths.values()))
@@ -203,6 +209,17 @@ def _columns(group: Any) -> list[_Column]:
         elif kind in "fiu" or (kind == "O" and is_stamp(channel[0].strip())):
             columns.append(_Column(with_unit(channel.name, unit), channel))
     return columns
+
+
+def _lacks_its_scale(channel: Any) -> bool:
+    """For a kind of scale that it does not know, npTDMS gives the raw numbers."""
+    from nptdms.scaling import get_scaling
+
+    stated = channel.properties
+    is_due = stated.get("NI_Scaling_Status") != "scaled" and any(
+        key.endswith("]_Scale_Type") for key in stated
+    )
+    return is_due and get_scaling(stated, {}, {}) is None
 
 
 def _axis(stated: Mapping[str, Any]) -> _Axis | None:

@@ -42,7 +42,7 @@ def is_touchstone(path: Path, head: str) -> bool:
 
 
 def touchstone_tables(path: Path) -> Tables:
-    """The transmission S21 comes first, where there is one."""
+    """The parameter S21 comes first. One that was not measured holds a constant, and is left out."""
     text = read_text(path, MAX_TOUCHSTONE_MB)
     options, keywords, rows = _parse(path, text)
     notes = []
@@ -65,6 +65,7 @@ def touchstone_tables(path: Path) -> Tables:
     if stated.isdigit() and int(stated) != len(points):
         notes.append(f"The file states {stated} frequencies, but holds {len(points)}.")
     columns = {name: 1 + 2 * place for place, name in enumerate(names)}
+    names = [name for name, at in columns.items() if np.diff(points[:, at : at + 2].T).any()] or names
     return {
         name: partial(_sweep, path, points, columns[name], options, notes)
         for name in sorted(names, key=lambda name: name[1:] != "21")

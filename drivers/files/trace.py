@@ -14,6 +14,7 @@ from drivers.files.labone import Repeats, note_next_part
 from drivers.files.layout import Key, Layout, complex_signal
 from drivers.files.screening import Screen
 from drivers.files.source import Values
+from drivers.files.wall_clock import is_stamp
 
 # Times and bad readings are judged in stretches of this many rows, so that every format gives the same.
 STRETCH_ROWS = 1 << 16
@@ -131,6 +132,10 @@ class Trace:
     def _pieces(self, keys: Sequence[Key]) -> Iterator[tuple[Values, float]]:
         source = self._layout.source
         repeats = Repeats() if source.from_labone and self._clock_keys else None
+        has_seconds = self._clock_keys == [("time", 0)] and not any(
+            map(is_stamp, self._layout.preview("time"))
+        )
+        latest_s, unfilled = 0.0, 0
         for values, done in self._layout.read(keys):
             for key in self._clock_keys:
                 values[key][find_overflows(values[key])] = np.nan
@@ -138,9 +143,17 @@ class Trace:
             if ("timestamp", 0) in values:
                 # LabOne pads a file with rows that have the timestamp 0 and no value.
                 piece = piece[:, (values["timestamp", 0] != 0) | np.isfinite(piece[0])]
+            if has_seconds:
+                # A script that was stopped early leaves the rest of its arrays at zero.
+                reached_s = np.fmax.accumulate(np.append(latest_s, piece[-1]))
+                is_unfilled = (reached_s[1:] > 0) & ~piece.any(axis=0)
+                latest_s, unfilled = reached_s[-1], unfilled + int(is_unfilled.sum())
+                piece = piece[:, ~is_unfilled] if is_unfilled.any() else piece
             if repeats:
                 piece = piece[:, repeats.are_new(piece[-1])]
             yield piece, done
+        if unfilled:
+            self.note(f"{unfilled:,} row(s) hold nothing but zeros, even for the time, and were left out.")
         if repeats and repeats.count:
             self.note(
                 f"{repeats.count:,} samples were saved twice, in chunks that overlap, and were read once."

@@ -111,7 +111,7 @@ def _matlab_leaves(name: str, value: Any, depth: int) -> Leaves:
         for field in value.dtype.names or ("",):
             elements = (value[field] if field else value).ravel("F")
             if (column := _as_column(elements)) is not None:
-                yield f"{name}/{field}".rstrip("/"), column
+                yield f"{name}/{field}".rstrip("/"), column.reshape(value.shape, order="F")
                 continue
             for number, element in enumerate(elements):
                 place = f"{name}/{number}" if value.size > 1 else name
@@ -154,7 +154,7 @@ def _hdf5_leaves(name: str, node: Any, seen: set[Any], gathered: dict[str, Any])
         if name not in gathered:
             gathered[name] = _as_column(file[reference] for reference in references)
         if gathered[name] is not None:
-            yield name, gathered[name]
+            yield name, gathered[name].reshape(node.shape)
             return
         # In a struct array each field lists its elements, where a path has the element first.
         parent, _, field = name.rpartition("/")

@@ -267,3 +267,98 @@ def test_touchstone_2_with_the_default_options_is_in_gigahertz(tmp_path):
     header = "[Version] 2.0\n#\n[Number of Ports] 1\n[Network Data]"
     sweep = read_sweep(write_table(tmp_path / "a.ts", header, 1 + TIME_S, X, 0 * X + 90, delimiter=" "))
     np.testing.assert_allclose([sweep.frequency_hz, sweep.signal], [1e9 * (1 + TIME_S), 1j * X])
+
+
+def test_touchstone_passes_over_what_was_not_measured(tmp_path):
+    path = write_table(tmp_path / "a.s2p", "# Hz S RI R 50", 1e7 + TIME_S, X, Y, *[0 * X] * 6, delimiter=" ")
+    np.testing.assert_allclose(read_sweep(path).signal, X + 1j * Y)
+
+
+def test_a_matrix_of_cells_keeps_its_columns(tmp_path):
+    both_hz = np.c_[LOG_HZ, 1.5 * LOG_HZ]
+    path = write_matlab(tmp_path / "old.mat", {"time_s": TIME_S, "frequency_hz": both_hz.astype(object)})
+    assert np.array_equal(read(path)[0].signal, both_hz.T)
+    path = write_matlab_73(tmp_path / "new.mat", {"time_s": TIME_S, "frequency_hz": tuple(both_hz.T.flat)})
+    with h5py.File(path, "r+") as file:
+        file["frequency_hz"] = file.pop("frequency_hz")[:].reshape(2, -1)
+    assert np.array_equal(read(path)[0].signal, both_hz.T)
+
+
+def test_the_unfilled_end_of_an_array_is_left_out(tmp_path):
+    arrays = {"time_s": np.pad(TIME_S, (0, 99)), "shift_hz": np.pad(LOG_HZ - LOG_HZ[0], (0, 99))}
+    block, notes = read(write_matlab(tmp_path / "run.mat", arrays))
+    np.testing.assert_allclose([block.time_s, block.signal[0]], [TIME_S, LOG_HZ - LOG_HZ[0]])
+    assert "99 row(s) hold nothing but zeros" in notes
+
+
+def test_the_rate_that_is_offered_is_that_before_the_clock_failed(tmp_path):
+    with pytest.raises(LayoutError, match=r"--rate 1000$"):
+        Trace(write_table(tmp_path / "log.csv", "time_s,frequency_hz", TIME_S * (TIME_S < 0.3), LOG_HZ))
+
+
+@pytest.mark.parametrize("stated", [{"rate": 3.0}, {"fs": 5e6, "sample_rate": 1e3}])
+def test_a_doubtful_rate_is_asked_for(tmp_path, stated):
+    arrays = {"frequency_hz": LOG_HZ, **stated}
+    for path in write_matlab(tmp_path / "a.mat", arrays), write_numpy(tmp_path / "a.npz", np.savez, **arrays):
+        with pytest.raises(LayoutError, match="needs the sample rate"):
+            Trace(path)
+
+
+def test_hdf5_fillers_are_missing_and_a_rate_has_its_unit(tmp_path):
+    is_filled = (TIME_S > 0.1) & (TIME_S < 0.2)
+    arrays = {"shift_hz": np.where(is_filled, -32768, 100 * (LOG_HZ - 1e7)).astype("i2"), "sample_rate": 1.0}
+    stated = {"shift_hz": {"scale_factor": 0.01, "_FillValue": -32768}, "sample_rate": {"units": "kHz"}}
+    block, _ = read(write_hdf5(tmp_path / "log.h5", arrays, stated))
+    np.testing.assert_allclose(block.time_s, TIME_S)
+    np.testing.assert_allclose(block.signal[0], np.where(is_filled, np.nan, LOG_HZ - 1e7), atol=0.01)
+
+
+UNKNOWN_SCALE = {"NI_Number_Of_Scales": 1, "NI_Scale[0]_Scale_Type": "MapRanges"}
+OCTAVE = "# Created by Octave 8.4.0\n# name: f\n# type: matrix\n# rows: 400\n# columns: 1"
+REFUSED = {
+    "hz or khz": lambda path: write_tdms(
+        path, {"Run": [("f (Hz)", LOG_HZ / 1e3, WAVEFORM | {"unit_string": "kHz"})]}
+    ),
+    "s or ms": lambda path: write_hdf5(
+        path, {"time_s": 1e3 * TIME_S, "frequency_hz": LOG_HZ}, {"time_s": {"units": "ms"}}
+    ),
+    "kind of scale": lambda path: write_tdms(path, {"Run": [("f", X, WAVEFORM | UNKNOWN_SCALE)]}),
+    "save -v7": lambda path: write_table(path, OCTAVE, LOG_HZ),
+    "has 'x', 'y'": lambda path: write_table(path, "x,y", TIME_S, LOG_HZ),
+}
+
+
+@pytest.mark.parametrize("cause", REFUSED)
+def test_log_that_would_be_misread_is_refused(tmp_path, cause):
+    with pytest.raises(InputError, match=cause):
+        Trace(REFUSED[cause](tmp_path / "log"), rate_hz=1000)
+
+
+def test_rounding_that_hides_the_noise_is_warned_of(tmp_path):
+    def notes(frequency_hz):
+        return read(write_hdf5(tmp_path / "log.h5", {"time_s": TIME_S, "frequency_hz": frequency_hz}))[1]
+
+    landed_hz = LOG_HZ - 21 * (TIME_S // 0.1)
+    assert "steps of 8 Hz" in notes((landed_hz + 9e7).astype(np.float32))
+    assert "steps of 0.01 Hz" in notes(np.round(1e7 + (landed_hz - 1e7) / 500, 2))
+    assert not notes(np.round(2 * landed_hz))
+    assert not notes(np.repeat(landed_hz[::4], 4))
+
+
+def test_a_power_is_not_offered_as_an_amplitude(tmp_path):
+    detuning = np.linspace(-10, 10, COUNT)
+    frequency_hz, power = 1e7 + 500 * detuning, 1e-3 * X / (1 + detuning**2)
+    with pytest.raises(LayoutError, match=r"skip one\.$"):
+        read_sweep(write_table(tmp_path / "a.csv", "f (Hz),PSD", frequency_hz, power))
+    with pytest.raises(LayoutError, match=r"--columns=frequency_hz,amplitude_db$"):
+        read_sweep(write_table(tmp_path / "a.csv", "f (Hz),Power", frequency_hz, 10 * np.log10(power)))
+
+
+def test_labone_sweep_behind_a_mixer_offers_its_grid(tmp_path):
+    detuning = np.linspace(-10, 10, COUNT)
+    signal = 1e-2 / (1 + 1j * detuning) + X + 1j * Y
+    fields = {"grid": 1e7 + 500 * detuning, "frequency": 0 * X + 5e4, "x": signal.real, "y": signal.imag}
+    path = write_hdf5(tmp_path / "a.h5", {f"000/dev1/demods/0/sample/{key}": fields[key] for key in fields})
+    with pytest.raises(LayoutError, match=r"--columns=x,y,frequency_hz$"):
+        read_sweep(path)
+    assert np.array_equal(read_sweep(path, "x,y,frequency_hz").frequency_hz, fields["grid"])
