@@ -205,11 +205,13 @@ class Link:
             self.silenced = False
         state = self.state
         if on:
-            if self.silenced:
-                raise InputError("The output was not switched on, since Output off has been pressed.")
             self._require()
-            self.refresh()
-            self._guard.set_output(True, self._reported)
+            self.refresh()  # On a slow link this takes a second, in which Output off may be pressed.
+            if not self.silenced:
+                self._guard.set_output(True, self._reported)
+            if self.silenced:
+                self._cut_output()  # Its thread may have passed a source before that was switched on.
+                raise InputError("The output was not switched on, since Output off has been pressed.")
         elif not self.insist(partial(self._guard.set_output, False, state)):
             raise InstrumentError("The link is down. The output will be switched off as soon as it is back.")
         self.refresh()

@@ -9,6 +9,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from akfcore.errors import InputError
 from akfcore.loop import Loop
 from app.cli.practice import measured_mode
 from app.engine import Engine
@@ -238,6 +239,33 @@ def test_output_off_reaches_the_generators_while_the_lock_in_keeps_the_worker_wa
         for client in list(bench.clients):
             client.sendall(b"0\n")  # the reply that the worker is waiting for
     assert still_on == [False, False]
+
+
+@pytest.mark.parametrize("moment", ["PHAS?", "ENBR 1"])
+def test_output_off_outranks_an_output_on_that_is_under_way(serve, add_generators, moment):
+    """It is pressed during the look that precedes switching on, or as the first generator comes on."""
+    bench = serve("sr830", device(**RF))
+    drive, bias = add_generators(bench, "sg380", "smb100a", bias_offset_hz=-50e3)
+    pressed, on_at_later_looks = [], []
+
+    def press(message, reply):
+        if message == moment and not pressed:
+            pressed.append(engine.set_output(False))
+        return reply
+
+    def note(message, reply):
+        if pressed and "FREQ?" in message:
+            on_at_later_looks.append(bias.output.on)
+        return reply
+
+    with Engine(settings_for(bench, [drive, bias], -50e3), keep_history=False) as engine:
+        engine.connect().result()
+        engine.set_output(False).result()
+        drive.bench.meddle, bias.bench.meddle = press, note
+        with pytest.raises(InputError, match="Output off has been pressed"):
+            engine.set_output(True).result()
+        pressed[0].result()
+    assert set(on_at_later_looks) == {False}
 
 
 @pytest.mark.parametrize("page", ["sr844", "generators"])
