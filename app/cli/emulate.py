@@ -213,11 +213,13 @@ def _serve_generators(
 def _let_particles_land(server: EmulatorServer, seconds: float, shutter: Shutter) -> None:
     """Particles land only while a client is connected, or the resonance would leave before the run starts."""
     rig, end_s, told = server.emulator.device.rig, time.monotonic() + seconds, 0
+    sample = None
     while (left_s := end_s - time.monotonic()) > 0:
-        with server.lock:
-            rig.reconfigure(
-                rig.config.replace(**(shutter.sample if server.clients else {"landings_per_s": 0}))
-            )
+        wanted = shutter.sample if server.clients else {"landings_per_s": 0}
+        if wanted != sample:
+            sample = wanted
+            with server.lock:
+                rig.reconfigure(rig.config.replace(**sample))
         time.sleep(min(left_s, 0.1))
         for landing in rig.landings[told:]:
             mass = f", {landing.mass_da / 1e3:g} kDa" if landing.mass_da else ""
