@@ -14,10 +14,12 @@ from drivers.visa.profile import Reading
 _LINK_SHARE = 0.8  # of the link's time goes to readings, and the rest to the status and the steering
 _TRIAL_READINGS = 5
 _SHORTEST_BLOCK = 3  # in round trips, so that asking for the status after each block costs little
-_LONGEST_WAIT_S = 0.1  # for the reading that precedes a move of the drive
+_LONGEST_WAIT_S = 0.1  # for the reading that precedes a move of the drive, and from that to the move
 _JUDGED_INTERVALS = 20, 200  # the fewest and the most from which the rate that arrives is judged
 # The tracker starts afresh at each new rate, and copes with intervals this many times off the one it knows.
 _RATE_TOLERANCE = 2.0
+# A busy computer soon slows down again, so a faster rate is stated only once it has lasted, or is far off.
+_RECOVERY_S, _FAR_FASTER = 120.0, 4.0
 _STALL_S = 1.0  # A wait of this long counts as lost samples. A shorter one shows in the times alone.
 
 
@@ -35,6 +37,7 @@ class Poller:
         self._round_trips_s: deque[float] = deque(maxlen=_JUDGED_INTERVALS[0])
         self._intervals_s: deque[float] = deque(maxlen=_JUDGED_INTERVALS[1])
         self._origin_s = self._due_s = 0.0
+        self._faster_since_s = math.inf
         self._last_asked_s: float | None = None
         self._readings: list[tuple[float, complex, float]] = []  # time, signal, drive
         self._lost = 0
@@ -43,6 +46,8 @@ class Poller:
     def warnings(self) -> list[str]:
         if self.rate_hz >= self._asked_hz or self._asked_hz == self._reading.rate_hz:
             return []
+        if math.isfinite(self._faster_since_s):
+            return []  # it is recovering, and the stated rate is behind
         return [f"The link gives {self.rate_hz:g} readings a second, not the {self._asked_hz:g} asked for."]
 
     @property
@@ -71,7 +76,9 @@ class Poller:
         if len(self._intervals_s) < _JUDGED_INTERVALS[0]:
             return
         intervals_s = list(self._intervals_s)
-        if not 1 / _RATE_TOLERANCE < _usual_rate_hz(intervals_s) / self.rate_hz < _RATE_TOLERANCE:
+        ratio, now_s = _usual_rate_hz(intervals_s) / self.rate_hz, clock.now_s()
+        self._faster_since_s = min(self._faster_since_s, now_s) if ratio > _RATE_TOLERANCE else math.inf
+        if not 1 / _RATE_TOLERANCE < ratio < _FAR_FASTER or now_s > self._faster_since_s + _RECOVERY_S:
             latest_hz = _usual_rate_hz(intervals_s[len(intervals_s) // 2 :])
             self._state_rate(min(_two_digits(latest_hz), self._pace_hz))
 
@@ -100,11 +107,19 @@ class Poller:
 
     @contextmanager
     def moving(self, switching_s: float) -> Iterator[None]:
-        """The drive is moved straight after a reading, and no reading is taken while it switches."""
+        """The drive is moved midway between two readings, and no reading is taken while it switches.
+
+        The tracker takes a move to be there. The loop always moves the way of the landings, so moves
+        that were all early would make every shift too small.
+        """
         self._due_s = min(self._due_s, clock.now_s() + _LONGEST_WAIT_S)
         self._poll()
+        read_s = clock.now_s()
+        spare_s = self._due_s - read_s - self._round_trip_s
+        clock.sleep(min(max(spare_s / 2, switching_s), _LONGEST_WAIT_S))
+        waited_s = clock.now_s() - read_s
         yield
-        self._due_s = max(self._due_s, clock.now_s() + switching_s)
+        self._due_s = clock.now_s() + max(waited_s, switching_s)
 
     def stop(self) -> None:
         self._intervals_s.clear()
@@ -118,7 +133,7 @@ class Poller:
         self._due_s = min(self._due_s, clock.now_s() + 1 / self._pace_hz)
 
     def _state_rate(self, rate_hz: float) -> None:
-        self.rate_hz = rate_hz
+        self.rate_hz, self._faster_since_s = rate_hz, math.inf
         self._intervals_s.clear()
 
     def _poll(self) -> None:

@@ -271,7 +271,7 @@ def test_a_slow_link_lowers_the_rate(serve, connect, clock):
     assert lockin.state().sample_rate_hz == lockin.set_sample_rate(1000) == pytest.approx(0.8 / 0.0254, abs=1)
 
 
-def test_the_drive_moves_straight_after_a_reading_and_in_one_packet(serve, connect, monkeypatch):
+def test_the_drive_moves_after_a_reading_and_in_one_packet(serve, connect, monkeypatch):
     bench = serve("sr830")
     lockin = connect(bench)
     lockin.start()
@@ -280,6 +280,21 @@ def test_the_drive_moves_straight_after_a_reading_and_in_one_packet(serve, conne
     monkeypatch.setattr(resource, "write_raw", lambda packet: packets.append(packet) or send(packet))
     lockin.set_frequency(0, 32770)
     assert packets[-2:] == [b"SNAP? 1,2\n", b"FREQ 32770\nFREQ?\n"]
+
+
+@pytest.mark.parametrize("rate_hz", [2, 50, 200])
+def test_the_drive_moves_midway_between_two_readings_as_the_tracker_assumes(serve, connect, clock, rate_hz):
+    bench, heard = serve("sr860"), []
+    lockin = connect(bench)
+    lockin.set_sample_rate(rate_hz)
+    lockin.start()
+    lockin.read_block(0.01)
+    bench.meddle = lambda message, reply: heard.append((message[:5], clock())) or reply
+    lockin.set_frequency(0, 32770)
+    lockin.read_block(1)
+    (moved_s,) = (time_s for message, time_s in heard if message == "FREQ ")
+    before_s, after_s, *_ = (time_s for message, time_s in heard if message == "SNAP?")
+    assert (moved_s - before_s) / (after_s - before_s) == pytest.approx(0.5, abs=0.1)
 
 
 def test_readings_around_a_turn_of_the_frequency_knob_are_spoilt_and_the_turn_is_reported(serve, connect):

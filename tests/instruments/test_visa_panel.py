@@ -176,7 +176,8 @@ def test_at_9600_baud_most_of_the_link_carries_readings_and_reading_the_state_le
     assert intervals_s.max() < 2 / rate_hz
 
 
-def test_the_rate_follows_a_link_that_slows_down_and_recovers(serve, start, clock):
+def test_the_rate_follows_a_link_that_slows_down_and_recovers(serve, start, clock, monkeypatch):
+    monkeypatch.setattr("drivers.visa.polling._RECOVERY_S", 2.5)
     bench = serve("sr860")
     lockin = start(bench)
     assert lockin.set_sample_rate(150) == 150
@@ -188,10 +189,13 @@ def test_the_rate_follows_a_link_that_slows_down_and_recovers(serve, start, cloc
         f"The link gives {state.sample_rate_hz:g} readings a second, not the 150 asked for.",
     )
     bench.meddle = lambda message, reply: reply
-    for _ in range(3):
+    rates_hz = []
+    for _ in range(6):
         read(lockin, 1.0)
-        state = lockin.state()
-    assert (state.sample_rate_hz, state.warnings) == (150, ())
+        rates_hz.append(lockin.state().sample_rate_hz)
+    # Each new rate restarts the tracker, so a recovery has to last.
+    assert rates_hz[:3] == [state.sample_rate_hz] * 3
+    assert (rates_hz[-1], lockin.state().warnings) == (150, ())
 
 
 def test_one_stall_is_counted_as_lost_and_does_not_change_the_rate(serve, start, clock):
