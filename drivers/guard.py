@@ -171,13 +171,13 @@ class Guard:
 
     def set_amplitude(self, mode: int, amplitude_v: float, now: InstrumentState) -> float:
         self.check_amplitude(mode, amplitude_v)
-        if now.output_on and amplitude_v > now.channels[mode].amplitude_v:
+        if now.output_on and amplitude_v > now.lowest_v(mode, "drive"):
             self._refuse_strays("The drive cannot be raised", now)
         return self._lockin.set_amplitude(mode, amplitude_v)
 
     def set_bias(self, mode: int, amplitude_v: float, now: InstrumentState) -> float:
         self.check_bias(mode, amplitude_v)
-        if now.output_on and amplitude_v > now.bias_v(mode):
+        if now.output_on and amplitude_v > now.lowest_v(mode, "bias"):
             self._refuse_strays("The bias cannot be raised", now)
         return self._lockin.set_bias(mode, amplitude_v)
 

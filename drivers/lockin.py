@@ -92,6 +92,11 @@ class InstrumentState:
         """The amplitude of a mode's bias, or 0 if it has none."""
         return max((t.amplitude_v for t in self.tones if (t.mode, t.role) == (mode, "bias")), default=0.0)
 
+    def lowest_v(self, mode: int, role: Role) -> float:
+        """The amplitude of the quietest source of a mode's drive or bias, which all get the same level."""
+        alone_v = self.channels[mode].amplitude_v if role == "drive" else 0.0
+        return min((t.amplitude_v for t in self.tones if (t.mode, t.role) == (mode, role)), default=alone_v)
+
 
 class LockIn(Protocol):
     """The instruments of one rig, used from one thread. Modes count from 0. Failures raise `InstrumentError`.

@@ -14,7 +14,7 @@ from app.engine.blanking import Blanking, least_move_hz
 from app.engine.timeline import Timeline
 from app.settings import DrivenMode, Settings
 from drivers.guard import Guard
-from drivers.lockin import ConnectionLostError, InstrumentError, InstrumentState, LockIn
+from drivers.lockin import ConnectionLostError, InstrumentError, InstrumentState, LockIn, Role
 from drivers.registry import open_rig
 from drivers.simulator.lockin import SimulatedLockIn
 from drivers.simulator.particles import Landing
@@ -170,6 +170,7 @@ class Link:
 
     def set_amplitude(self, mode: int, amplitude_v: float) -> float:
         self._require()
+        self._look_before_raising(mode, "drive", amplitude_v)
         actual_v = self._guard.set_amplitude(mode, amplitude_v, self.state)
         self.refresh()
         return actual_v
@@ -296,7 +297,13 @@ class Link:
         return self.timeline.on_run_time(self._lockin.stream_time_s())
 
     def _set_bias(self, mode: int, amplitude_v: float) -> None:
+        self._look_before_raising(mode, "bias", amplitude_v)
         self._guard.set_bias(mode, amplitude_v, self.state)
+
+    def _look_before_raising(self, mode: int, role: Role, amplitude_v: float) -> None:
+        """A modulation may have come on since the last look. Lowering a level waits for nothing."""
+        if amplitude_v >= self.state.lowest_v(mode, role):
+            self.refresh()
 
     def _cut_output(self) -> None:
         # Even if the lock-in's link is down, a generator may still be reached.

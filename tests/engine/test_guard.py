@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from akfcore.errors import InputError
 from drivers.guard import Guard, Limits
-from drivers.lockin import InstrumentError
+from drivers.lockin import InstrumentError, Tone
 from tests.engine.rigs import Scripted, beam
 
 
@@ -96,6 +96,14 @@ def test_while_a_stray_plays_the_drive_can_be_lowered_but_not_raised():
         guard.set_amplitude(0, 0.4, now)
     guard.set_amplitude(0, 0.05, now)
     assert [write[1:] for write in lockin.writes] == [("amplitude", 0.05)]
+
+
+def test_while_a_stray_plays_the_quieter_of_two_drives_is_not_raised_to_the_other():
+    lockin, guard, found = guarded()
+    tones = tuple(Tone(0, "drive", f"{level_v} V", 1e7, level_v, True) for level_v in (0.1, 0.01))
+    with pytest.raises(InputError, match="raised, since AM is on"):
+        guard.set_amplitude(0, 0.1, replace(found, tones=tones, strays=("AM is on: switch it off",)))
+    assert lockin.writes == []
 
 
 def test_a_stray_is_named_and_stops_switching_on_and_steering_but_not_switching_off():

@@ -268,6 +268,25 @@ def test_output_off_outranks_an_output_on_that_is_under_way(serve, add_generator
     assert set(on_at_later_looks) == {False}
 
 
+@pytest.mark.parametrize("level", ["drive_amplitude_v", "bias_amplitude_v"])
+def test_no_level_is_raised_under_a_modulation_that_came_on_since_the_last_look(
+    serve, add_generators, monkeypatch, level
+):
+    monkeypatch.setattr("app.engine.lookout._INTERVAL_S", np.inf)
+    bench = serve("sr830", device(**RF))
+    drive, bias = add_generators(bench, "sg380", "smb100a", bias_offset_hz=-50e3)
+    settings = settings_for(bench, [drive, bias], -50e3).with_mode(0, amplitude_max_v=1, bias_max_v=1)
+    with Engine(settings, keep_history=False) as engine:
+        engine.start().result()
+        engine.stop().result()
+        drive.bench.emulator.answer("MODL 1")
+        with pytest.raises(InputError, match=r"cannot be raised, since .*modulation"):
+            engine.change(lambda now: now.with_mode(0, **{level: 0.5})).result()
+        heard = drive.bench.heard + bias.bench.heard
+        assert not [message for message in heard if message.startswith(("AMPR ", "POW "))]
+        engine.change(lambda now: now.with_mode(0, **{level: 0.01})).result()
+
+
 @pytest.mark.parametrize("page", ["sr844", "generators"])
 def test_the_rig_file_of_each_page_with_generators_measures_the_noise_and_finds_a_landing(
     serve, add_generators, run, tmp_path, page
