@@ -3,6 +3,7 @@ import itertools
 import pytest
 from PyQt6.QtWidgets import QDialog
 
+from app.gui.application import Application
 from app.gui.setup.connect import ConnectDialog
 from app.settings import DEMO_PRESET, UNKNOWN_MODE, Instrument, Settings, load_preset
 from drivers.registry import DRIVERS
@@ -174,3 +175,14 @@ def test_another_wiring_does_not_inherit_the_calibration_or_the_closed_loop(show
     choose(dialog.kind, "half")
     settings = accepted(dialog)
     assert (settings.modes[0].calibration, settings.loop.law) == ("none", "off")
+
+
+@pytest.mark.parametrize(("preset", "offered"), [("beam", True), ("pll", False)])
+def test_the_window_offers_its_own_loop_only_where_nothing_else_steers(qtbot, cleanup, preset, offered):
+    window = Application().new_window()
+    cleanup.callback(window.close_unasked)
+    window.connect_to(load_preset(preset).with_loop(law="off"))
+    qtbot.waitUntil(lambda: window.connection.snapshot.tracking, timeout=300_000)
+    window.catch_up()
+    assert window.controls.loop.isEnabled() == offered
+    assert ("The loop is open" in window.controls.hint) == offered

@@ -132,6 +132,8 @@ class Controls(QObject):
         output_on = instrument is not None and instrument.output_on
         calibrated = all(mode.calibration != "none" for mode in settings.modes)
         noise_known = calibrated and all(mode.noise_known for mode in settings.modes)
+        # A stated drive, or one that the instrument's PLL steers, leaves no loop to close.
+        no_loop = instrument is not None and all(one.reference != "internal" for one in instrument.channels)
         self._law = settings.loop.law if closed else self._law
         self.start.setText("Stop" if snapshot.running else "Start")
         self.loop.setChecked(connected and closed)
@@ -143,7 +145,7 @@ class Controls(QObject):
             self.sweep: steerable,
             self.apply: steerable and has_fit,
             self.noise: steerable and calibrated and snapshot.phase == "streaming",
-            self.loop: steerable and (calibrated or closed),
+            self.loop: steerable and (closed or (calibrated and not no_loop)),
             self.record: steerable,
             self.output_on: steerable and (not output_on or bool(instrument and instrument.stays_on)),
             self.output_off: steerable,
@@ -163,7 +165,7 @@ class Controls(QObject):
             closed,
             snapshot.recording is not None,
         ]
-        step = self._mark_steps([steerable and is_done for is_done in done])
+        step = self._mark_steps([steerable and is_done for is_done in done], self.loop if no_loop else None)
         if self._connection.replaying or snapshot.phase in ("compiling", "reconnecting"):
             self.hint = ""
         elif sweeping:
@@ -175,9 +177,10 @@ class Controls(QObject):
         else:
             self.hint = _HINTS.get(step, "")
 
-    def _mark_steps(self, done: list[bool]) -> int:
+    def _mark_steps(self, done: list[bool], skipped: QAction | None) -> int:
         """Tick the steps that are done, and pick out and return the next."""
-        upcoming = [*done, False].index(False)
+        passed = [is_done or step is skipped for step, is_done in zip(self.steps, done, strict=True)]
+        upcoming = [*passed, False].index(False)
         for number, (step, name) in enumerate(zip(self.steps, _STEPS, strict=True)):
             step.setIconText(_DONE[number] if done[number] else f"{number + 1}  {name}")
             restyle(self._buttons[step], "accent" if number == upcoming else "text")
