@@ -7,6 +7,7 @@ for each message and otherwise only while the driver waits, so that a busy compu
 """
 
 import contextlib
+import functools
 import sys
 import time
 from collections.abc import Sequence
@@ -173,6 +174,13 @@ def run(settings: Settings, seconds: float) -> Engine:
     return engine
 
 
+@functools.cache
+def direct_events(case: Case, seconds: float) -> list[Event]:
+    """The seed gives the direct wiring the same particles at the same times, with other noise."""
+    simulation = case.simulation.replace(sample_rate_hz=20e3)
+    return run(direct_settings(case).replace(simulator=simulation), seconds).events.all()
+
+
 def masses(events: Sequence[Event], simulation: Simulation) -> dict[int, tuple[float, float]]:
     device = Device(geometry="clamped-beam", mass_kg=simulation.device_mass_kg, position=0.5)
     return {
@@ -195,10 +203,7 @@ def measure(case: Case, count: int) -> str:
     with contextlib.ExitStack() as stack:
         bench = Bench(case, stack)
         wired = run(wired_settings(case, bench), seconds)
-    # The seed gives the direct wiring the same particles at the same times, with other noise.
-    direct = run(
-        direct_settings(case).replace(simulator=simulation.replace(sample_rate_hz=20e3)), seconds + 1
-    )
+    direct = direct_events(Case("", stream=case.stream, f0_hz=case.f0_hz), seconds + 1)
     events, truth = wired.events.all(), bench.lockin.rig.landings
     # The device's time began before the run's, by as long as connecting took.
     early_s = float(np.median([min((t.time_s - e.time_s for t in truth), key=abs) for e in events]))
@@ -212,8 +217,8 @@ def measure(case: Case, count: int) -> str:
     clean = [
         (event, landing) for event, landing in found if not (abs(missed_s - landing.time_s) < WITHIN_S).any()
     ]
-    twins = {round(landing.time_s, 6): event for event, landing in match(direct.events.all(), truth)}
-    ours, theirs = masses(events, simulation), masses(direct.events.all(), simulation)
+    twins = {round(landing.time_s, 6): event for event, landing in match(direct, truth)}
+    ours, theirs = masses(events, simulation), masses(direct, simulation)
     compared = np.array(
         [
             (*ours[event.id], *theirs[twin.id])
