@@ -11,8 +11,10 @@ from akfcore.results import Event
 
 _RECENT_LANDINGS = 50  # gives the present rate to 14%
 _RECENT_S = 10.0  # at least, so that the number stands still enough to be read
+# The log of the likelihood ratio that shows a change. A steady source reaches it once in 1000 looks.
+_CHANGE_EVIDENCE = 7.0
 _LANDINGS_PER_BIN = 20
-_FEWEST_BINS, _MOST_BINS = 4, 200
+_FEWEST_BINS, _MOST_BINS = 16, 200
 
 
 @dataclass(frozen=True)
@@ -69,11 +71,13 @@ class Landings:
         return self.between(self._knots_s[[0, -1]]) if self._has_time else None
 
     def recent(self) -> Counts | None:
-        """One count over the latest stretch that holds enough landings for a rate."""
+        """One count over the latest landings, but not from before a clear change of their rate."""
         if not self._has_time:
             return None
         enough = len(self._times_s) > _RECENT_LANDINGS
         start_s = self._times_s[-1 - _RECENT_LANDINGS] if enough else self._knots_s[0]
+        while (change_s := self._change_after(start_s)) is not None:
+            start_s = change_s
         return self.between(
             [max(min(start_s, self._knots_s[-1] - _RECENT_S), self._knots_s[0]), self._knots_s[-1]]
         )
@@ -88,9 +92,27 @@ class Landings:
         # A sliver of a bin at the end would give a wild rate, so it joins the one before.
         return self.between(np.r_[np.arange(first_s, last_s - width_s / 2, width_s), last_s])
 
+    def _change_after(self, start_s: float) -> float | None:
+        """The landing at which the rate most likely changed, if two rates fit far better than one."""
+        times_s = self._times_s[self._times_s.searchsorted(start_s, "right") :]
+        if not times_s.size:
+            return None
+        elapsed_s = self.between(np.r_[start_s, times_s, self._knots_s[-1]]).tracked_s.cumsum()
+        share = np.clip(elapsed_s[:-1] / elapsed_s[-1], 1e-12, 1 - 1e-12)
+        # The landing at the change counts for whichever side is less favourable to a change.
+        count, earlier = times_s.size, np.arange(times_s.size) + np.array([[0], [1]])
+        evidence = _surprise(earlier, count * share) + _surprise(count - earlier, count * (1 - share))
+        best = evidence.min(axis=0).argmax()
+        return float(times_s[best]) if evidence[:, best].min() > _CHANGE_EVIDENCE else None
+
     @property
     def _has_time(self) -> bool:
         return bool(self._knots_s.size and self._tracked_by_knot_s[-1] > 0)
+
+
+def _surprise(counted: NDArray[np.int64], expected: NDArray[np.float64]) -> NDArray[np.float64]:
+    """One side's term in the log of Poisson's likelihood ratio."""
+    return np.asarray(counted * np.log(np.maximum(counted, 1) / expected))
 
 
 def _ratio(above: ArrayLike, below: NDArray[np.float64] | NDArray[np.int64]) -> NDArray[np.float64]:

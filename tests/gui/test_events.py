@@ -150,6 +150,30 @@ def test_the_rate_counts_landings_in_the_time_that_was_tracked(landings):
     assert Landings([event(1)], []).whole() is None
 
 
+@pytest.mark.parametrize(
+    ("end_s", "opened_s", "per_s"), [(1100, 1000, 0.5), (1040, 1000, 0.5), (1240, 1000, 0), (5000, 0, 0)]
+)
+def test_the_present_rate_forgets_the_time_before_the_source_opened_or_died(end_s, opened_s, per_s):
+    events = [event(n, time_s) for n, time_s in enumerate(np.arange(opened_s + 1.0, min(end_s, 1200), 2))]
+    assert Landings(events, [(0.0, end_s)]).recent().per_s[0] == pytest.approx(per_s, abs=0.03)
+
+
+def test_a_steady_source_is_seldom_taken_to_have_changed():
+    rng, counts = np.random.default_rng(1), []
+    for _ in range(300):
+        times_s = np.sort(rng.uniform(0, 200, 100))
+        counts += [*Landings([event(0, time_s) for time_s in times_s], [(0.0, 200.0)]).recent().landings]
+    assert np.mean(np.array(counts) < 50) < 0.03
+
+
+def test_with_no_landing_the_rates_plot_is_empty(results):
+    results.rate.resize(700, 500)
+    results.rate.show()
+    results.rate.draw(Landings([], [(0.0, 100.0)]), live=True)
+    assert results.rate.summary == "No landings"
+    assert not Reading(results.rate.chart).shaded(0, "/s", 50).size
+
+
 def test_the_rate_is_read_back_against_time_in_a_fitting_unit_with_the_pause_empty(results, landings):
     results.rate.resize(700, 500)
     results.rate.show()

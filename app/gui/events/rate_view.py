@@ -70,7 +70,9 @@ def _picture(bins: Counts, unit: str) -> Picture:
     rate, sigma = (_SECONDS_IN[unit] * values.repeat(2) for values in (bins.per_s, bins.sigma_per_s))
     percent = 100 * bins.crowded_share.repeat(2)
     highest, most_percent = extent(rate + sigma)[1], extent(percent)[1]
-    rates = Curve("", 0, steps_s, rate, band=(np.maximum(rate - sigma, 0), rate + sigma))
+    # With no landing at all, the band would fill the lane and pass for a rate.
+    band = (np.maximum(rate - sigma, 0), rate + sigma) if bins.landings.any() else None
+    rates = Curve("", 0, steps_s, rate, band=band)
     top_percent = max(_LOWEST_TOP_PERCENT, 0 if math.isnan(most_percent) else most_percent)
     return Picture(
         (steps_s[0], steps_s[-1]),
