@@ -12,7 +12,7 @@ from akfcore.mass import Particle, Spectrum
 from app.analysis.outcome import Outcome
 from app.analysis.pool import Pool
 from app.analysis.saved import Analysis
-from app.engine.readback import SET_UP_WARNINGS
+from app.analysis.troubles import troubles
 from app.export import Display, peak_table
 from app.figures import draw, render
 from app.labbook import plots, tables
@@ -97,12 +97,7 @@ def _every_warning(warnings: Sequence[str], runs: Mapping[str, Outcome]) -> list
     listed = dict.fromkeys(warnings)
     for name, run in runs.items():
         where = f"{name}: " if name else ""
-        raised = dict.fromkeys(run.warnings, "")
-        for note in run.log:
-            # A step of the set-up that was still to come is in the log, and was no fault.
-            if note.level in ("warning", "error") and note.text not in SET_UP_WARNINGS:
-                raised.setdefault(note.text, f"At {note.time_s:.1f} s in the run: ")
-        for text, when in raised.items():
+        for text, told in ({text: text for text in run.warnings} | troubles(run.log)).items():
             if not any(said.startswith(where) and said.endswith(text) for said in listed):
-                listed[where + when + text] = None
+                listed[where + told] = None
     return list(listed)

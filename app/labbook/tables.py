@@ -147,9 +147,11 @@ def _resonator_fields() -> list[str]:
 
 def _side_by_side(title: str, columns: Mapping[str, Params], names: Collection[str] | None = None) -> Table:
     """One row for each setting. Those that are blank throughout are left out."""
-    rows = []
-    for name, field in type(next(iter(columns.values()))).model_fields.items():
+    rows, fields = [], type(next(iter(columns.values()))).model_fields
+    for name, field in fields.items():
         values = [getattr(params, name) for params in columns.values()]
+        if name == "learnt":  # it lists other settings
+            values = [tuple(fields[one].title if one in fields else one for one in own) for own in values]
         if (names is None or name in names) and any(value not in (None, (), "") for value in values):
             rows.append([field.title or name, *(spell(value, field) for value in values)])
     return Table(title, ["Setting", *columns], rows)

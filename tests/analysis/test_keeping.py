@@ -39,7 +39,8 @@ def record(path, work=None):
     recorder.curve("sweep", 0, {"frequency_hz": 1e7 + 500 * offsets, "x": signal.real, "y": signal.imag}, {})
     recorder.curve("allan", 0, {"tau_s": [0.1, 1], "deviation_hz": [0.3, 0.1]}, {"mode": 0})
     recorder.message(0.1, "note", HOSTILE)
-    recorder.message(0.2, "warning", "The input is overloaded.")
+    for time_s in (0.2, 0.3, 0.4):
+        recorder.message(time_s, "warning", "The input is overloaded.")
     recorder.append(rig.advance(27_000))
     recorder.work(work or {})
     recorder.finish().result()
@@ -158,7 +159,7 @@ def test_the_report_is_whole_and_self_contained_and_keeps_text_as_text(analyze, 
     assert (page.after("Device mass"), page.after("S_th")) == ("1 pg", "1e-15 /Hz")
     assert result["warnings"]
     assert all(text in page.texts for text in result["warnings"])
-    assert "At 0.2 s in the run: The input is overloaded." in page.texts
+    assert "At 0.2 s in the run, and last at 0.4 s: The input is overloaded." in page.texts
     assert page.texts.count("excluded") == 1
     centre_kda = float(re.search(r"FWHM\s+([\d.]+) ± [\d.]+ kDa", page.text)[1])
     assert centre_kda == pytest.approx(result["peaks"][0]["centre_da"] / 1e3, abs=0.6)
@@ -176,6 +177,13 @@ def test_the_report_of_a_log_invents_no_resonator(analyze, save):
     page = Page("day.html")
     assert {"No event has a mass.", "Shifts", "Sa/s: 10.0"} <= set(page.texts)
     assert "Q" not in page.texts
+
+
+def test_the_report_names_what_was_learnt_as_the_window_does(analyze, tmp_path):
+    settings = SETTINGS.with_mode(0, s_th_per_hz=1e-16, kd=0.2).with_mode(0, learnt=("s_th_per_hz", "kd"))
+    save_analysis(Analysis(live=LiveRun(settings=settings)), tmp_path / "day.nemscope")
+    analyze("day.nemscope", "--report", "day.html")
+    assert Page("day.html").after("Learnt") == "S_th, K_d"
 
 
 def test_notes_come_back_in_the_report_of_a_run_with_no_event(analyze, tmp_path):

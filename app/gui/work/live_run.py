@@ -6,13 +6,12 @@ from pathlib import Path
 
 from akfcore.results import Event
 from app.analysis.saved import Analysis, LiveRun, Source
+from app.analysis.troubles import first_and_last, troubles
 from app.engine import Engine, Message
-from app.engine.readback import SET_UP_WARNINGS
 from app.recording import Note
 from app.tracked import VIEW_KEY
 
 _MOST_PLAIN_LINES = 2000  # of the log. Notes and changes of settings are all kept.
-_TROUBLE_LEVELS = "warning", "error"
 MARK_LEVELS = "note", "change"
 
 
@@ -63,19 +62,13 @@ class RunFollower:
     def added_to(self, analysis: Analysis, events: Sequence[Event]) -> Analysis:
         """The analysis with this run's events, log, sweeps and recordings."""
         snapshot = self.engine.snapshot
-        # Each once, with the time at which it first came. Steps of the set-up were never faults.
-        troubles = {
-            line.text: f"At {line.time_s:.6g} s: {line.text}"
-            for line in reversed(self.log)
-            if line.level in _TROUBLE_LEVELS and line.text not in SET_UP_WARNINGS
-        }
         live = LiveRun(
             settings=snapshot.settings,
             events=events,
             span_s=self.engine.history.span_s or (0.0, 0.0),
             samples=snapshot.samples,
             lost_samples=snapshot.lost_samples,
-            warnings=list(troubles.values())[::-1],
+            warnings=list(troubles(self.log).values()),
             log=self.log,
         )
         sources = [Source(path=path) for path, _, _ in self._recorded_s]
@@ -85,7 +78,7 @@ class RunFollower:
     def _shorten_log(self) -> None:
         if len(self.log) > 2 * _MOST_PLAIN_LINES:
             old, recent = self.log[:-_MOST_PLAIN_LINES], self.log[-_MOST_PLAIN_LINES:]
-            # The first of each warning stays, since a report lists them all.
-            firsts = {line.text: line for line in reversed(old) if line.level in _TROUBLE_LEVELS}
-            kept = [line for line in old if line.level in MARK_LEVELS or firsts.get(line.text) is line]
+            # The first and the last of each warning stay, since a report lists them all.
+            ends = {line for both in first_and_last(old).values() for line in both}
+            kept = [line for line in old if line.level in MARK_LEVELS or line in ends]
             self.log = kept + recent
