@@ -122,7 +122,7 @@ class Device(Params):
         label="Bare resonances",
         unit="Hz",
         group="Device",
-        blank="as at the first event",
+        blank="at first event",
         max_length=MAX_MODES,
         help="The resonances when the device had the mass above. What has landed since is counted from them.",
     )

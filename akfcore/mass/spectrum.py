@@ -23,6 +23,13 @@ _POINTS = (500, 4000)
 _MAX_BINS = 200
 _WELL_KNOWN = 0.2
 _WIDTHS_PER_OCTAVE = 4
+_REASON_WORDS = {
+    "time": "at other times",
+    "other file": "in other files",
+    "no mass": "with no mass",
+    "position": "at other positions",
+    "uncertainty": "too uncertain",
+}
 
 
 class Spectrum:
@@ -147,11 +154,13 @@ class Spectrum:
         text = f"{len(self.particles)} of {len(self.particles) + self.left_out.total()} events"
         if outside := np.count_nonzero((self.masses_da < low) | (self.masses_da > high)):
             text += f", {outside} of them off the scale"
-        reasons = ", ".join(f"{count} {reason}" for reason, count in self.left_out.most_common())
+        reasons = ", ".join(
+            f"{count} {_REASON_WORDS.get(reason, reason)}" for reason, count in self.left_out.most_common()
+        )
         text = f"{text}. Left out: {reasons}." if reasons else f"{text}."
         if self.blank:
             name, count = self.blank.name or "the blank", len(self.blank.particles)
-            text += f" Less {self.scale_of(self.blank):.3g} × the {count} of {name}."
+            text += f" Subtracted: {name}, which has {count}, scaled by {self.scale_of(self.blank):.3g}."
         return text
 
     @cached_property

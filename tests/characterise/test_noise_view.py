@@ -36,6 +36,7 @@ def run_for(qtbot, engine, seconds):
 
 def show(qtbot, view, engine):
     view.set_engine(engine)
+    assert "too few" not in view.status.text()  # they are only being worked through
     qtbot.waitUntil(lambda: view.stability is not None, timeout=WAIT_MS)
 
 

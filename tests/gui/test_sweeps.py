@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from PyQt6.QtTest import QTest
 
+from akfcore.sweep import fit_sweep
 from app.engine import Engine
+from app.gui.characterisation.sweep_plots import SweepPlots
 from app.gui.characterisation.sweep_view import SweepView
 from app.settings import UNKNOWN_MODE, Settings, load_preset
 from tests.characterise.resonators import FREQUENCY_HZ, LINE, noise, run_json
@@ -261,3 +263,14 @@ def test_the_banner_says_sweeping_throughout_the_levels_and_the_level_can_be_und
     assert level_of(page.engine) > 0.15
     window.work.undo.undo()
     until(lambda: level_of(page.engine) == 0.1)
+
+
+@pytest.mark.parametrize("phase0_deg", [-178, 178])
+def test_the_phase_is_drawn_on_the_turn_that_the_fit_states(qtbot, phase0_deg):
+    background = 0.1j * np.sign(phase0_deg)  # it takes the mean phase across the half turn
+    signal_v = (LINE + background) * np.exp(1j * np.radians(phase0_deg)) + noise(LINE.size, 1e-4)
+    plots = SweepPlots()
+    qtbot.addWidget(plots)
+    plots.draw(FREQUENCY_HZ, signal_v, fit_sweep(FREQUENCY_HZ, signal_v))
+    at_resonance_deg = np.interp(0, *plots.points[1].getOriginalDataset())
+    assert at_resonance_deg == pytest.approx(phase0_deg + np.degrees(np.angle(1 + background)), abs=1)

@@ -286,6 +286,7 @@ def test_a_recording_is_reviewed_with_its_notes_in_a_window_of_its_own_and_repla
     until(
         lambda: running.status.state.text() == "Stopped" and running.results.events.particles[-1].event.final
     )
+    assert running.status.loop.text() == "PI loop waits for Start"
     live = [particle.event.shift_hz for particle in running.results.events.particles]
 
     running.open(recording)

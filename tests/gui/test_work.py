@@ -149,6 +149,16 @@ def test_a_log_offers_its_plls_response_and_a_lock_in_does_not(application, log,
     assert not {"pll_bandwidth_hz", "learnt"} & window.settings.filter.editors.keys()
 
 
+def test_remove_takes_only_the_new_segment_though_its_key_held_ctrl(application, log, until, qtbot):
+    window = reopened(application, log, until)
+    window.segments.add(100, 200)
+    qtbot.keyPress(window, Qt.Key.Key_Control, Qt.KeyboardModifier.ControlModifier)
+    window.segments.add(300, 400)
+    qtbot.keyRelease(window, Qt.Key.Key_Control)
+    window.segments.remove.trigger()
+    assert [segment.start_s for segment in window.work.analysis.segments] == [100]
+
+
 def test_a_bad_time_or_name_for_a_segment_is_refused(application, log, until):
     window = reopened(application, log, until)
     window.segments.add(100, 200)

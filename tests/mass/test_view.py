@@ -122,7 +122,7 @@ def test_a_filter_leaves_particles_out_and_says_so(view, qtbot, mixture):
     editor.setText("0.4")
     qtbot.keyClick(editor, Qt.Key.Key_Return)
     outer = sum(particle.position < 0.4 for particle in mixture)
-    assert view.status.text() == f"{120 - outer} of 120 events. Left out: {outer} position."
+    assert view.status.text() == f"{120 - outer} of 120 events. Left out: {outer} at other positions."
 
 
 def test_a_clicked_event_can_be_excluded_and_taken_back(view, qtbot, mixture):
@@ -360,6 +360,15 @@ def test_calibration_is_shown_and_then_applied(view, qtbot):
     with qtbot.waitSignal(view.device_calibrated) as calibrated:
         dialog.apply_button.click()
     assert calibrated.args[0].mass_kg / 1e-16 == pytest.approx(1, rel=0.003)
+
+
+def test_a_long_outcome_of_a_calibration_moves_no_button_and_is_not_cut(view, qtbot):
+    dialog = view.calibrate()
+    qtbot.waitExposed(dialog)
+    place = dialog.apply_button.mapToGlobal(dialog.apply_button.pos())
+    dialog.outcome.say("Another peak could be the known species. " * 40, "warning")
+    qtbot.waitUntil(lambda: dialog.outcome.height() >= dialog.outcome.heightForWidth(dialog.outcome.width()))
+    assert dialog.apply_button.mapToGlobal(dialog.apply_button.pos()) == place
 
 
 def test_exports_hold_what_the_view_shows(view, mixture, tmp_path, monkeypatch):

@@ -32,6 +32,7 @@ _REFRESH_MS = 1000
 _MOST_READINGS = 1 << 17
 _REST = 10
 _WAITING = "There are too few readings yet."
+_WORKING = "Working out the noise…"
 _NO_MODEL = "The spectrum comes once the detector's model “lockin” has tracked some hundred samples."
 
 
@@ -232,7 +233,8 @@ class AllanView(QWidget):
         self.verdict.say(
             noise.verdict if noise else "", "warning" if noise and not noise.measured.fits else "text"
         )
-        self.status.say(_notes(result) if result else _WAITING, "muted")
+        is_due = self._result is None and self._source.history.span_s is not None
+        self.status.say(_notes(result) if result else _WORKING if is_due else _WAITING, "muted")
 
 
 def _measure(

@@ -109,7 +109,8 @@ class LevelPage(SweepPage):
 
     def _next(self) -> None:
         request = self._to_come.pop(0)
-        self.status.say(f"Sweeping at {format_quantity(request.amplitude_v or 0, 'V', 3)}.", "muted")
+        number = len(self.levels) + 1
+        self.status.say(f"Sweeping level {number} of up to {number + len(self._to_come)}.", "muted")
         self.sweep(request)
 
     def _fitted(self, level: Level) -> None:

@@ -64,6 +64,8 @@ class SweepPlots(QWidget):
             plot.set_axis("bottom", label, "Hz")
         # Phases are taken about the mean, so that they wrap as far from the data as they can.
         mean_rad = float(np.angle(signal_v.sum()))
+        if fit and fit.found and fit.has_phase:  # on the turn where the figure beside the plot lies
+            mean_rad += 2 * np.pi * round((np.radians(fit.phase0_deg) - mean_rad) / (2 * np.pi))
         for items, at_hz, volts in (
             (self.points, frequency_hz[~is_back], signal_v[~is_back]),
             (self.returning, frequency_hz[is_back], signal_v[is_back]),

@@ -182,6 +182,14 @@ def scrolled(widget: QWidget) -> QScrollArea:
     return area
 
 
+def room_for(label: Label, lines: int) -> QScrollArea:
+    """A steady place for a message of any length. A longer one scrolls, and so moves no button."""
+    label.setAlignment(Qt.AlignmentFlag.AlignTop)
+    area = scrolled(label)
+    area.setMinimumHeight(lines * label.fontMetrics().lineSpacing())
+    return area
+
+
 def tell(parent: QWidget, text: str, icon: QMessageBox.Icon = QMessageBox.Icon.Warning) -> None:
     """Say something, without stopping the window behind."""
     box = _message_box(parent, icon, text)

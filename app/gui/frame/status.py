@@ -99,6 +99,8 @@ def _loop(snapshot: Snapshot) -> tuple[str, Tone]:
     if set(states) <= {"off"}:
         return "Loop open", "text"
     law = snapshot.settings.loop.law.upper()
+    if set(states) == {"stopped"} and not snapshot.running:
+        return f"{law} loop waits for Start", "text"
     if set(states) == {"instrument's PLL"}:
         return "The instrument's PLL steers", "good"
     # Relocking takes milliseconds, and is the loop at work.

@@ -17,7 +17,7 @@ from akfcore.mass import Device, Peak, Selection, format_mass, parse_mass
 from akfcore.mass.calibration import Calibration, find_calibration
 from akfcore.results import Event
 from app.gui.common.tasks import in_background, when_done
-from app.gui.common.widgets import Label
+from app.gui.common.widgets import Label, room_for
 from app.quantity import format_grams
 
 _WHICH_PEAK = (
@@ -50,7 +50,6 @@ class CalibrationDialog(QDialog):
         self.find_button.setDefault(True)
         self.find_button.clicked.connect(self._find)
         self.outcome = Label()
-        self.outcome.setMinimumHeight(5 * self.fontMetrics().lineSpacing())
         self.apply_button = QPushButton("Apply")
         self.apply_button.setEnabled(False)
         self.known_mass.textChanged.connect(self._forget)
@@ -70,9 +69,9 @@ class CalibrationDialog(QDialog):
         self.introduction = Label(which)
         column.addWidget(self.introduction)
         column.addLayout(row)
-        column.addWidget(self.outcome)
+        column.addWidget(room_for(self.outcome, lines=10), 1)
         column.addWidget(buttons)
-        self.setMinimumWidth(self.fontMetrics().horizontalAdvance("0" * 58))
+        self.setMinimumWidth(self.fontMetrics().horizontalAdvance("0" * 66))
 
     def _find(self) -> None:
         text, events, device, selection = self.known_mass.text(), self._events, self._device, self._selection

@@ -13,7 +13,7 @@ from akfcore.results import Event
 from app.fingerprints import SUFFIX, save_fingerprint
 from app.gui.common.plots import Plot
 from app.gui.common.tasks import in_background, when_done
-from app.gui.common.widgets import Label, row, save_as
+from app.gui.common.widgets import Label, room_for, row, save_as
 
 FILE_KINDS = f"Fingerprint (*{SUFFIX})"
 _GROWTH = (
@@ -46,7 +46,6 @@ class FingerprintDialog(QDialog):
         self.plot.setMinimumHeight(12 * self.fontMetrics().lineSpacing())
         self.curve, self.points = self.plot.curve(0), self.plot.points(0)
         self.outcome = Label("Type the mass of the species that is landing.", "muted")
-        self.outcome.setMinimumHeight(6 * self.fontMetrics().lineSpacing())
         self.save_button = QPushButton("Save and use…")
         self.save_button.setEnabled(False)
         buttons = QDialogButtonBox(QDialogButtonBox.StandardButton.Close)
@@ -62,7 +61,7 @@ class FingerprintDialog(QDialog):
         )
         column.addLayout(row(Label("Known mass", wrap=False), self.known_mass, self.learn_button))
         column.addWidget(self.plot, 1)
-        column.addWidget(self.outcome)
+        column.addWidget(room_for(self.outcome, lines=7))
         column.addWidget(buttons)
         self.setMinimumWidth(self.fontMetrics().horizontalAdvance("0" * 66))
         self.resize(self.minimumSizeHint())

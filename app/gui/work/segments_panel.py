@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Sequence
 
-from PyQt6.QtCore import Qt, pyqtSignal
+from PyQt6.QtCore import QItemSelectionModel, Qt, pyqtSignal
 from PyQt6.QtWidgets import QHeaderView, QLineEdit, QTableWidget, QTableWidgetItem, QVBoxLayout, QWidget
 
 from akfcore.errors import InputError
@@ -15,6 +15,7 @@ from app.quantity import format_quantity, parse_quantity
 
 _COLUMNS = {"name": "Segment", "start_s": "From", "end_s": "To", "source": "File"}
 _FILE_COLUMN = 3
+_ROW_ALONE = QItemSelectionModel.SelectionFlag.ClearAndSelect | QItemSelectionModel.SelectionFlag.Rows
 
 
 class SegmentsPanel(QWidget):
@@ -80,7 +81,8 @@ class SegmentsPanel(QWidget):
             segments=(*segments, Segment(name=name, start_s=start_s, end_s=end_s, source=self._work.name)),
         )
         self.added.emit()
-        self.table.setCurrentCell(len(segments), 0)
+        # Ctrl or Shift is still held, with which Qt would keep the other rows chosen, for Remove to take.
+        self.table.setCurrentCell(len(segments), 0, _ROW_ALONE)
         self.table.editItem(self.table.currentItem())
 
     def _add_up_to_now(self) -> None:
