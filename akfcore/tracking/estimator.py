@@ -12,6 +12,7 @@ import numpy as np
 
 from akfcore.tracking import live
 from akfcore.tracking.fit.events import Correlation, EventBook
+from akfcore.tracking.fit.rivals import close_pairs, misfits_from, with_pairs_merged, with_pairs_parted
 from akfcore.tracking.fit.settle import fit_stretch, refresh_latest
 from akfcore.tracking.fit.thresholds import Penalties
 from akfcore.tracking.front.front_end import FrontEnd
@@ -29,8 +30,6 @@ _LOCAL_ROUNDS, _WHOLE_ROUNDS = 8, 28
 _CROSSINGS_TO_SEEK_DRIFT = 4, 8
 # At this many times the threshold, a size is known to a tenth or so, and with it the onset.
 _CLEAR = 4.0
-# The innovations after a ramp are a misfit if their sum of squares is this many sigmas too large.
-_MISFIT_SIGMAS = 3.0
 # A step of no known shape is over after this many times the separation.
 _SHAPELESS_REACH = 1.5
 
@@ -190,6 +189,7 @@ class Estimator:
             self._drift_is_free = True
             self.space.anchor[:, DRIFT, DRIFT] += self.model.drift_variances()
             self.fit()
+        self._doubt_pairs()
         self._doubt_ramps()
         for reviewer in self.reviewers:
             reviewer.review(self, closing=closing)
@@ -204,6 +204,26 @@ class Estimator:
             finally_,
         )
 
+    def _put(self, shocks: Any) -> None:
+        self.space.shocks[: len(shocks)], self.clock["shocks"] = shocks, len(shocks)
+
+    def _doubt_pairs(self) -> None:
+        """Where the readings follow at once, one landing and two close ones can each pass for the other."""
+        if len(self.shocks) < 2:
+            return
+        if (parted := with_pairs_parted(self.shocks, self.clock["anchor"])) is not None:
+            self._put(parted)
+            self.fit()
+        for turn in 0, 1:
+            if not len(firsts := close_pairs(self.shocks, self.clock["anchor"], turn)):
+                continue
+            shocks = self.shocks.copy()
+            self._put(with_pairs_merged(shocks, firsts))
+            fit_stretch(self.space, self.clock["anchor"], 0)
+            fitting = self.shocks["index"][self.shocks["misfit"] == 1]
+            self._put(with_pairs_merged(shocks, firsts[np.isin(shocks["index"][firsts] + 1, fitting)]))
+            self.fit()
+
     def _doubt_ramps(self) -> None:
         """A ramp can stand in for a row of faint jumps, and then no single change improves the fit.
 
@@ -213,13 +233,12 @@ class Estimator:
             return  # jumps of no known shape would mend any misfit
         shocks, clock = self.shocks.copy(), self.space.clock.copy()
         is_ramp = (shocks["kind"] == ws.RAMP) & (shocks["index"] >= self.clock["anchor"])
-        if not is_ramp.any() or not self._misfits_from(start := shocks["index"][is_ramp][0]):
+        if not is_ramp.any() or not misfits_from(self.space, start := shocks["index"][is_ramp][0]):
             return
-        self.clock["shocks"] = np.count_nonzero(~is_ramp)
-        self.shocks[:] = shocks[~is_ramp]
+        self._put(shocks[~is_ramp])
         self._fit_from(self.clock["anchor"], ramps=False)
         self.fit()
-        if self._misfits_from(start):
+        if misfits_from(self.space, start):
             self.space.clock[:], self.space.shocks[: len(shocks)] = clock, shocks
             self.fit()
 
@@ -234,12 +253,6 @@ class Estimator:
                 :, np.array([shock["index"] - 1, stop - 1]) % readings_hz.shape[1]
             ].T
             self._book.seen_changes_hz[int(shock["id"])] = (after_hz - before_hz).tolist()
-
-    def _misfits_from(self, index: int) -> bool:
-        trace, cells = self.space.trace, self.clock["cells"]
-        steps = trace.steps[:cells][trace.cells["start"][:cells] >= index]
-        squares, terms = np.sum(steps["innovation"] ** 2 * steps["weight"]), np.sum(steps["weight"] > 0)
-        return bool(squares > terms + _MISFIT_SIGMAS * np.sqrt(2 * terms))
 
     def _give_up_if_overflown(self) -> None:
         """Readings wildly at odds with the model can overflow the filter. Start afresh, and say so."""
@@ -272,8 +285,7 @@ class Estimator:
             lone = np.all(np.abs(glitches["index"][:, None] - onsets) > self.model.confirm, axis=1)
             self._ledger.count_glitches(glitches["time_s"][lone].tolist())
         # The last shock before the anchor stays, since the state SIZE is still its own.
-        kept = shocks[max(behind - 1, 0) :].copy()
-        space.shocks[: len(kept)], clock["shocks"] = kept, len(kept)
+        self._put(shocks[max(behind - 1, 0) :].copy())
 
         space.anchor[:] = belief
         # Rounding would slowly skew the covariance.

@@ -23,6 +23,7 @@ _WORTH_MOVING, _WELL_ABOVE = 3.0, 10.0
 # It ranks this much higher against an addition, which could patch the same misfit.
 _MOVES_FIRST = 4.0
 # A move changes the cells, and with them the scores a little, so a shock could go to and fro for ever.
+# A move back counts for half of these.
 _MOST_MOVES = 12
 # The largest misfit leaks into all the scores, so changes this much smaller wait until it has been mended.
 _WAITING_SHARE = 0.02
@@ -282,9 +283,11 @@ def make_changes(space: ws.Workspace, first: int, drops: int, greatest: float) -
                     shock, score, mode, shock.index <= cell.start
                 )
         # A ramp is scored as if it began at the cell's end.
-        shock.index = cell.start + (cell.width - 1 if change.kind == ws.RAMP else cell.width // 2)
+        index = cell.start + (cell.width - 1 if change.kind == ws.RAMP else cell.width // 2)
         if change.action == ADD:
-            shock.first_index = shock.index
-        shock.kind, shock.moves = change.kind, shock.moves + 1
+            shock.first_index, shock.index = index, -1
+        is_back = shock.moves and index == shock.came_from
+        shock.came_from, shock.index = shock.index, index
+        shock.kind, shock.moves = change.kind, shock.moves + (_MOST_MOVES // 2 if is_back else 1)
         shock.nudged |= change.action == NUDGE
     return drops

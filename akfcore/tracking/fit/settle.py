@@ -101,6 +101,7 @@ def _describe(space: ws.Workspace, first: int) -> None:
                     ) / 2
             else:
                 shock.id = 0
+    _doubt_levels(space, first)
     for shock in space.shocks[max(first - 1, 0) : clock.shocks]:
         for mode in range(len(space.belief)):
             _conclude(
@@ -111,6 +112,18 @@ def _describe(space: ws.Workspace, first: int) -> None:
                 shock.variance[mode],
                 shock.with_q_error[mode],
             )
+
+
+@inlined
+def _doubt_levels(space: ws.Workspace, first: int) -> None:
+    """A glitch between two close jumps may be the one true reading of the level between them."""
+    clock, shocks = space.clock[0], space.shocks
+    for number in range(first + 1, clock.shocks - 1):
+        before, glitch, after = shocks[number - 1], shocks[number], shocks[number + 1]
+        if glitch.kind == ws.GLITCH and after.index - before.index <= 2 * clock.confirm:
+            for mode in range(len(space.belief)):
+                before.onset_variance[mode] += glitch.size[mode] ** 2
+                after.onset_variance[mode] += glitch.size[mode] ** 2
 
 
 @compiled
@@ -136,17 +149,34 @@ def refresh_latest(shock: Any, beliefs: Array) -> None:
 
 
 @inlined
+def _between_neighbours(space: ws.Workspace, own: int) -> tuple[int, int]:
+    """The range of cells round this one that have no other shock."""
+    cells, low, high = space.trace.cells, own, own + 1
+    while low and cells[low - 1].shock < 0:
+        low -= 1
+    while high < space.clock[0].cells and cells[high].shock < 0:
+        high += 1
+    return low, high
+
+
+@inlined
+def _misfit(trace: ws.Trace, low: int, high: int) -> float:
+    """The mean square of the innovations in a range of cells, in sigmas, or 1 if chance explains it."""
+    squares, terms = 0.0, 0
+    for n in range(low, high):
+        for step in trace.steps[n]:
+            squares, terms = squares + step.innovation**2 * step.weight, terms + (step.weight > 0)
+    return squares / terms if squares > terms + _MISFIT_SIGMAS * np.sqrt(2 * terms) else 1.0
+
+
+@inlined
 def _average_over_onsets(space: ws.Workspace, shock: Any, own: int) -> float:
     """Weigh each onset between the neighbouring shocks by its likelihood and by the time that it spans.
 
     Returns the rms of their times about the shock's own sample.
     """
     cells, modes = space.trace.cells, len(space.belief)
-    low, high = own, own + 1
-    while low and cells[low - 1].shock < 0:
-        low -= 1
-    while high < space.clock[0].cells and cells[high].shock < 0:
-        high += 1
+    low, high = _between_neighbours(space, own)
     if shock.statistic < shock.penalty:
         # It is so young that its blur still hides it, and any onset would seem to do.
         low, high = own, own + 1
@@ -190,14 +220,14 @@ def _average_over_onsets(space: ws.Workspace, shock: Any, own: int) -> float:
 def _check_surroundings(space: ws.Workspace, shock: Any, own: int, reach: int) -> None:
     """Whether the readings round a jump fit it, and whether any within `reach` of it are missing."""
     clock, trace, series = space.clock[0], space.trace, space.series
-    n, squares, terms = own, 0.0, 0
-    while n and shock.index - trace.cells[n - 1].start <= clock.confirm:
-        n -= 1
-    while n < clock.cells and trace.cells[n].start - shock.index <= clock.separation:
-        for step in trace.steps[n]:
-            squares, terms = squares + step.innovation**2 * step.weight, terms + (step.weight > 0)
-        n += 1
-    shock.misfit = squares / terms if squares > terms + _MISFIT_SIGMAS * np.sqrt(2 * terms) else 1.0
+    first = last = own
+    while first and shock.index - trace.cells[first - 1].start <= clock.confirm:
+        first -= 1
+    while last < clock.cells and trace.cells[last].start - shock.index <= clock.separation:
+        last += 1
+    # Its size also rests on all the readings as far as its neighbours.
+    low, high = _between_neighbours(space, own)
+    shock.misfit = max(_misfit(trace, first, last), _misfit(trace, low, high))
 
     low, high = max(shock.index - reach, 0), min(shock.index + reach, clock.cursor - 1)
     valid_s, longest_s = time_of(series, low), 0.0

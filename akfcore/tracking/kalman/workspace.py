@@ -33,6 +33,7 @@ SHOCK = np.dtype(
         ("with_previous", *_BY_MODE),  # the covariance with the size of the shock before
         ("with_q_error", *_BY_MODE),
         ("first_index", np.int64),  # in the present fit
+        ("came_from", np.int64),  # where it was before its last move
         ("moves", np.int64),  # in the present fit
         ("nudged", np.bool_),  # in the present fit
         ("proven", np.bool_),  # a glitch where a shock was dropped in the present fit, which stays

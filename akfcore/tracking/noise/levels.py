@@ -155,10 +155,12 @@ def fit_noise(channel: Channel, bands: Bands, unknowns: Unknowns, resolution: fl
 def _best_relaxation(channel: Channel, bands: Bands, unknowns: Unknowns, resolution: float) -> Line:
     quick, lines = replace(unknowns, optional=frozenset()), channel.noise.lines
     places = (False, True) if isinstance(channel, LogChannel) and channel.response.time_s else (False,)
+    # The fit scales it. Until then it must be too faint to raise the channel's floor.
+    faint_hz = 1e-3 * math.sqrt(bands.density.min() + channel.floor_hz2)
     candidates = [
         Line(
             frequency_hz=0,
-            rms_hz=1,
+            rms_hz=faint_hz,
             width_hz=1 / (math.tau * time * channel.interval_s),
             in_reading=in_reading,
         )

@@ -33,6 +33,8 @@ _WORTH_REFITTING = 0.4
 # Noise is taken for a loop's if it fits this much better so, and makes this share of each step between
 # readings.
 _LOOP_EVIDENCE, _LOOP_SHARE = 25.0, 0.5
+# A loop that has followed this share of a step after two readings may be no loop at all.
+_FAST = 0.7
 # A correlation below minus this is a moving average's echo.
 _ECHO = 0.35
 
@@ -65,7 +67,7 @@ def learn_log_noise(
             else channel
             for first, channel, own in zip(guess, channels, steps_hz, strict=True)
         ]
-        return _keeping_steps_whole(_gated_or_not(channels, trials.block, trials.detector), trials)
+        return _keeping_steps_whole(_at_once_or_not(channels, trials.block, trials.detector), trials)
 
     guess = []
     for own, column, steps, unknown in zip(given, columns, steps_hz, unknowns, strict=True):
@@ -160,17 +162,33 @@ def _with_responses(channels: Sequence[Channel], change: Callable[[Response], Re
     ]
 
 
-def _gated_or_not(channels: list[Channel], block: Block, detector: Detector) -> list[Channel]:
-    """Whether each reading is a mean over its interval or a snapshot, which matters in a dense log."""
-    if all(response.time_s or response.source != "steps" for response in map(_response, channels)):
+def _at_once_or_not(channels: list[Channel], block: Block, detector: Detector) -> list[Channel]:
+    """Whether each reading is a mean over its interval, a snapshot, or the output of a fast loop.
+
+    The steps alone hardly tell, since in a dense log their faint neighbours look like a loop's tail.
+    """
+    two_readings_s = np.array([2 * channels[0].interval_s])
+
+    def is_fast(response: Response) -> bool:
+        return response.source == "steps" and (not response.time_s or response.step(two_readings_s)[0] > _FAST)
+
+    def at_once(response: Response, gated: bool) -> Response:
+        return Response(gated=gated, source="steps", steps=response.steps) if is_fast(response) else response
+
+    def cost(rival: list[Channel]) -> float:
+        loops = sum(bool(_response(channel).time_s) for channel in rival)
+        return Trial.run(rival, block, detector).cost(len(block), credit=0) + _LOOP_EVIDENCE * loops
+
+    if not any(is_fast(_response(channel)) for channel in channels):
         return channels
     block = block[:_GATE_SAMPLES]
-    rivals = [_with_responses(channels, partial(replace, gated=gated)) for gated in (True, False)]
-    return min(rivals, key=lambda rival: Trial.run(rival, block, detector).cost(len(block), credit=0))
+    rivals = [_with_responses(channels, partial(at_once, gated=gated)) for gated in (True, False)]
+    has_loop = any(response.time_s and is_fast(response) for response in map(_response, channels))
+    return min([*rivals, channels] if has_loop else rivals, key=cost)
 
 
 def _keeping_steps_whole(channels: list[Channel], trials: Trials) -> list[Channel]:
-    """Widen the blur while steps come out in pieces, as they do if no loop of the second order fits them."""
+    """Widen the blur while steps come out in pieces, as they do if no known response fits them."""
 
     def widened(response: Response) -> Response:
         return replace(response, error=min(_WIDENING * response.error, MOST_ERROR))

@@ -113,7 +113,8 @@ class _Stack:
 
     def _likeliest_onsets(self, response: Response) -> Array:
         reach = min(1.5 * self._rise + 1, self._before)
-        onsets = self._before - 1 + np.arange(-reach, reach, 0.25)
+        # None lies on a sample, where the pulse has a kink that would hold it.
+        onsets = self._before - 1 + (np.arange(-round(4 * reach), round(4 * reach)) + 0.5) / 4
         pulses = self._changes(response, onsets) @ self._whitener
         gains = (self._windows @ pulses.T) ** 2 / (self._used @ pulses.T**2 + 1e-300)
         result: Array = onsets[gains.argmax(axis=1)]
@@ -203,13 +204,8 @@ class _Stack:
             (fit(time_s=2 * zeta * time, damping=zeta, lead_s=4 * zeta**2 * time) for zeta in (0.7, 1.5)),
             key=cost,
         )
-        rivals = [
-            fit(),
-            self.fit(Response(gated=False), {}),
-            fit(time_s=first.response.time_s),
-            lagging,
-            leading,
-        ]
+        at_once = [fit(), self.fit(Response(gated=False), {})]
+        rivals = [*at_once, fit(time_s=first.response.time_s), lagging, leading]
         second = min(lagging, leading, key=cost)
         if cost(second) <= min(map(cost, rivals)):
             rivals.append(self.fit(Response(), second.logs | {"lag_s": math.log(0.2 * time)}))
@@ -220,7 +216,9 @@ class _Stack:
         # Now the spoilt windows can be told, and they are left out.
         squares = self._squares(best.residuals)
         self._keep(squares <= np.median(squares) * (1 + 3 * np.sqrt(2 / self._counts)))
-        return min((self.fit(rival.response, rival.logs) for rival in sorted(rivals, key=cost)[:3]), key=cost)
+        # They favoured slow tails, which is what a second step looks like.
+        finalists = [*at_once, *[rival for rival in sorted(rivals, key=cost) if rival.logs][:3]]
+        return min((self.fit(rival.response, rival.logs) for rival in finalists), key=cost)
 
     def _keep(self, which: np.ndarray) -> None:
         self._windows, self._drift = self._windows[which], self._drift[which]
