@@ -197,6 +197,15 @@ DEVICES = {
         14,
         Logger(bandwidth_hz=20, damping=0.6, reading_noise_hz=2),
     ),
+    "PLL behind a moving average": Device(
+        [{"s_th_per_hz": 1e-16, "flicker": 5e-8}],
+        500,
+        40_000,
+        300,
+        (20, 200),
+        7,
+        Logger(bandwidth_hz=30, averaged=12),
+    ),
     "modes that share 90% of their noise": Device(
         _pair(s_th_per_hz=2e-17, flicker=1e-7),
         2000,

@@ -31,9 +31,7 @@ def two_windows(block: Block, response: float) -> list[Event]:
 
 
 def pelt(block: Block, response: float) -> list[Event]:
-    """ruptures' exact search for changes of the mean, on means over the gap, since it takes
-    noise for white.
-    """
+    """ruptures' exact search for changes of the mean. It takes noise for white, so it gets block means."""
     import ruptures
 
     length = max(math.ceil(_GAP * response), 1)

@@ -1,6 +1,4 @@
-"""Devices with the faults of real ones, with nothing given but what a sweep gives: python
--m benchmarks.real
-"""
+"""Devices with the faults of real ones, and only a sweep's values given: python -m benchmarks.real"""
 
 import math
 from functools import reduce

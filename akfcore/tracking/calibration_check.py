@@ -122,19 +122,20 @@ class CalibrationCheck:
             _LEAST_PULL_ERROR * channel.mode.linewidth_hz,
         )
         large = self._is_free[mode] & (np.abs(errors) > least)
-        q_is_off, pull_is_off = large & (errors**2 > _NAMED * variances)
-        if q_is_off and not pull_is_off:
+        # Either error can pass in part for the other, so only the clearer one is named.
+        q_evidence, pull_evidence = large * errors**2 / variances.clip(1e-200)
+        if q_evidence > max(pull_evidence, _NAMED):
             causes.append(
                 f"Q or the amplitude is set too {'high' if errors[0] > 0 else 'low'}, to judge by "
                 "the response to drive moves. Sweep and fit again."
             )
-        if pull_is_off:
+        elif pull_evidence > _NAMED:
             causes.append(
-                f"The pull is set too {'low' if errors[1] > 0 else 'high'}, to judge by the "
-                "response to drive "
-                "moves: the resonance moves with the amplitude. Sweep and fit again, or lower the drive."
+                f"The pull is set too {'low' if errors[1] > 0 else 'high'}, to judge by the response to "
+                "drive moves: the resonance moves with the amplitude. Sweep and fit again, or lower the "
+                "drive."
             )
-        if large.any() and not (q_is_off or pull_is_off):
+        elif large.any():
             causes.append("The response to drive moves contradicts Q or the pull. Sweep and fit again.")
         return causes
 

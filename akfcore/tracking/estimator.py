@@ -14,6 +14,7 @@ from akfcore.tracking import live
 from akfcore.tracking.fit.events import Correlation, EventBook
 from akfcore.tracking.fit.rivals import close_pairs, misfits_from, with_pairs_merged, with_pairs_parted
 from akfcore.tracking.fit.settle import fit_stretch, refresh_latest
+from akfcore.tracking.fit.shapeless import WholeSteps
 from akfcore.tracking.fit.thresholds import Penalties
 from akfcore.tracking.front.front_end import FrontEnd
 from akfcore.tracking.front.intake import CHUNK_SAMPLES, Samples
@@ -30,8 +31,8 @@ _LOCAL_ROUNDS, _WHOLE_ROUNDS = 8, 28
 _CROSSINGS_TO_SEEK_DRIFT = 4, 8
 # At this many times the threshold, a size is known to a tenth or so, and with it the onset.
 _CLEAR = 4.0
-# A step of no known shape is over after this many times the separation.
-_SHAPELESS_REACH = 1.5
+# No frequency or variance is this large, and its square is still a number.
+_OVERFLOWN = 1e100
 
 
 class Reviewer(Protocol):
@@ -44,7 +45,7 @@ class Estimator:
     def __init__(self, model: Model, ledger: Ledger, reviewers: Sequence[Reviewer]) -> None:
         self.model, self.penalties = model, Penalties(model)
         self._ledger, self.reviewers = ledger, list(reviewers)
-        self._book = EventBook(ledger, len(model.channels))
+        self._book, self._whole_steps = EventBook(ledger, len(model.channels)), WholeSteps()
         self._front = FrontEnd(model.channels, max(4 * model.look_back, 4 * CHUNK_SAMPLES))
         self.space = new_workspace(model, self._front.series, self.penalties.thresholds((), 0))
         self.clock = self.space.clock[0]
@@ -84,6 +85,8 @@ class Estimator:
         shocks = self.shocks
         if len(shocks) and not (settled or self.deciding):
             refresh_latest(shocks[-1:], self.space.belief)
+        if self.model.steps_are_shapeless:
+            shocks = self._whole_steps.of(shocks, self.space, self.model)
         self._book.report(
             shocks,
             max(int(self.clock["last_id"]), self._ledger.last_id),
@@ -191,13 +194,12 @@ class Estimator:
             self.fit()
         self._doubt_pairs()
         self._doubt_ramps()
-        for reviewer in self.reviewers:
-            reviewer.review(self, closing=closing)
         if closing and self.clock["shocks"]:
             # The last events may have earned a lower threshold.
             self.fit()
+        for reviewer in self.reviewers:
+            reviewer.review(self, closing=closing)
         self._give_up_if_overflown()
-        self._doubt_shapeless_sizes()
         self._settle(
             self.clock["cursor" if closing else "boundary"],
             self.space.belief if closing else self.space.boundary,
@@ -209,7 +211,7 @@ class Estimator:
 
     def _doubt_pairs(self) -> None:
         """Where the readings follow at once, one landing and two close ones can each pass for the other."""
-        if len(self.shocks) < 2:
+        if not np.any(np.diff(self.shocks["index"]) <= 2):
             return
         if (parted := with_pairs_parted(self.shocks, self.clock["anchor"])) is not None:
             self._put(parted)
@@ -231,10 +233,10 @@ class Estimator:
         """
         if self.model.steps_are_shapeless:
             return  # jumps of no known shape would mend any misfit
-        shocks, clock = self.shocks.copy(), self.space.clock.copy()
-        is_ramp = (shocks["kind"] == ws.RAMP) & (shocks["index"] >= self.clock["anchor"])
-        if not is_ramp.any() or not misfits_from(self.space, start := shocks["index"][is_ramp][0]):
+        is_ramp = (self.shocks["kind"] == ws.RAMP) & (self.shocks["index"] >= self.clock["anchor"])
+        if not is_ramp.any() or not misfits_from(self.space, start := self.shocks["index"][is_ramp][0]):
             return
+        shocks, clock = self.shocks.copy(), self.space.clock.copy()
         self._put(shocks[~is_ramp])
         self._fit_from(self.clock["anchor"], ramps=False)
         self.fit()
@@ -242,21 +244,9 @@ class Estimator:
             self.space.clock[:], self.space.shocks[: len(shocks)] = clock, shocks
             self.fit()
 
-    def _doubt_shapeless_sizes(self) -> None:
-        """A step of no known shape may go on long after the fit has sized it. Its sigma must cover that."""
-        if not self.model.steps_are_shapeless:
-            return
-        readings_hz, shocks = self.space.series.readings, self.shocks
-        for shock in shocks[(shocks["index"] >= self.clock["anchor"]) & (shocks["id"] > 0)]:
-            stop = min(shock["index"] + round(_SHAPELESS_REACH * self.model.separation), self.clock["cursor"])
-            before_hz, after_hz = readings_hz[
-                :, np.array([shock["index"] - 1, stop - 1]) % readings_hz.shape[1]
-            ].T
-            self._book.seen_changes_hz[int(shock["id"])] = (after_hz - before_hz).tolist()
-
     def _give_up_if_overflown(self) -> None:
         """Readings wildly at odds with the model can overflow the filter. Start afresh, and say so."""
-        if np.isfinite(self.space.belief).all():
+        if np.abs(self.space.belief).max() < _OVERFLOWN:
             return
         clock, time_s = self.clock, self.space.series.time_s
         self._ledger.count_breakdown(*time_s[np.array([clock["anchor"], clock["cursor"] - 1]) % len(time_s)])
@@ -277,9 +267,10 @@ class Estimator:
         if settled or finally_:
             self.report(settled, clock["cursor"] if finally_ else None)
             shocks["id"][:settled] = 0
-        new = shocks[:behind][shocks["index"][:behind] >= clock["anchor"]]
+        new = shocks[np.searchsorted(shocks["index"], clock["anchor"]) : behind]
         self.penalties.remember(self._landings(new))
-        if len(glitches := new[new["kind"] == ws.GLITCH]):
+        if (is_glitch := new["kind"] == ws.GLITCH).any():
+            glitches = new[is_glitch]
             # One at the very start is the signal settling. One beside a jump is part of that, and flags it.
             onsets = np.append(shocks["index"][shocks["kind"] == ws.JUMP], 0)
             lone = np.all(np.abs(glitches["index"][:, None] - onsets) > self.model.confirm, axis=1)

@@ -1,6 +1,4 @@
-"""The `lockin` model behind `Tracker`: the estimator, with what follows its noise and
-checks its calibration.
-"""
+"""The `lockin` model behind `Tracker`: the estimator, its noise follower and its calibration check."""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -107,8 +105,9 @@ class LockInTracker:
                 continue
             if channel.size_error:
                 notices.append(
-                    f"The steps of mode {number} have no common shape, as a loop would give them. So each "
-                    f"is flagged, and its sigma includes {channel.size_error:.0%} of its size."
+                    f"The steps of mode {number} have no common shape, as a loop would give them. So close "
+                    "ones count as one, each is flagged, and its sigma includes "
+                    f"{channel.size_error:.0%} of its size."
                 )
             if channel.response.source == "noise":
                 notices.append(

@@ -76,10 +76,12 @@ def test_recovers_steps_added_to_a_measured_log(data, analyze, save, step_hz, fe
     assert 0.6 < np.sqrt(np.mean(np.square(scores))) < 1.5
 
 
-def test_no_shift_of_a_quartz_microbalance_exceeds_the_range_of_its_log(data, analyze):
+def test_the_slow_steps_of_a_quartz_microbalance_are_whole_and_flagged(data, analyze):
     path = data / "logs" / "lipid_DMPC_run_2Oct19.txt"
     events = analyze(path, "--columns", "-,-,frequency_hz,-", "--rate", "1")["events"]
-    assert 0 < max(abs(event["shift_hz"][0]) for event in events) < np.ptp(np.loadtxt(path, usecols=2))
+    largest = sorted(events, key=lambda event: event["shift_hz"][0])[:3]
+    assert [event["shift_hz"][0] for event in largest] == pytest.approx([-2043, -284, -155], rel=0.1)
+    assert all("overlap" in event["flags"] and event["sigma_hz"][0] > 10 for event in largest)
 
 
 def test_text_and_npz_give_the_same_result(analyze, save, columns):

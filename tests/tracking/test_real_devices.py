@@ -11,7 +11,7 @@ from akfcore.tracking import check_q
 from benchmarks.devices import BLANKS, DEVICES, Device, judge
 from benchmarks.peers import two_windows
 from benchmarks.trials import Rig, collect, rms, track
-from drivers.simulator.log import Logger
+from drivers.simulator.log import Logger, follow, simulate_log
 from drivers.simulator.particles import Landing
 
 BEAM = Rig()
@@ -31,6 +31,61 @@ def assert_true_numbers(result):
 @pytest.mark.parametrize("name", DEVICES)
 def test_landings_are_found_with_honest_sigmas(name):
     assert_true_numbers(DEVICES[name].run(seed=1))
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1e3])
+def test_noise_before_a_moving_average_is_learnt_at_any_scale(scale):
+    logger = Logger(bandwidth_hz=30, reading_noise_hz=scale, averaged=5)
+    device = Device([{"s_th_per_hz": 0}], 400, 12_000, 110, (30 * scale, 150 * scale), 3.6, logger)
+    assert_true_numbers(device.run(seed=1))
+
+
+def test_a_loop_that_overshoots_within_a_few_readings_is_learnt():
+    logger = Logger(bandwidth_hz=150, damping=0.45, zero_hz=170, reading_noise_hz=0.3)
+    assert_true_numbers(
+        Device([{"s_th_per_hz": 1e-17}], 1000, 10_000, 80, (20, 100), 2.4, logger).run(seed=1)
+    )
+
+
+def test_huge_landings_one_in_ten_readings_of_a_counter_have_honest_sigmas_even_where_flagged():
+    device = Device(
+        [{"s_th_per_hz": 0}], 10, 3000, 10, (60, 240), logger=Logger(gated=True, reading_noise_hz=1)
+    )
+    result = device.run(seed=1)
+    assert_true_numbers(result)
+    assert np.mean(np.abs(result.errors_hz) > 4 * result.sigmas_hz) < 0.02
+
+
+@pytest.mark.parametrize("onsets", [(100.2, 102.8), (100.5, 103.95), (100.93,)])
+def test_close_landings_in_a_counter_s_log_are_neither_merged_nor_split(onsets):
+    device = Device(
+        [{"s_th_per_hz": 0}], 1, 3000, 50, (60, 240), logger=Logger(gated=True, reading_noise_hz=1)
+    )
+    noise = learn_log_noise(device.simulate(seed=1)[0], 1)
+    time_s = np.arange(1.0, 200)
+    readings_hz = np.random.default_rng(1).normal(1e7, 1, len(time_s))
+    readings_hz -= 150 * (time_s[:, None] - onsets).clip(0, 1).sum(axis=1)
+    events = track(Tracker.for_log(noise, 1), Block(time_s, readings_hz, kind="frequency"))[1]
+    assert [event.shift_hz[0] for event in events] == pytest.approx([-150] * len(onsets), abs=5)
+
+
+@pytest.mark.parametrize(
+    ("logger", "response", "spacing"),
+    [
+        (Logger(counter_noise_hz=1), 0, 979.0),
+        (Logger(bandwidth_hz=26), 6, 203.3),
+        (Logger(bandwidth_hz=20, damping=0.64, zero_hz=15, reading_noise_hz=1), 13, 419.3),
+    ],
+)
+def test_equal_landings_at_regular_times_are_no_part_of_the_response(logger, response, spacing):
+    device = Device(
+        [{"s_th_per_hz": 1e-17, "flicker": 1e-7}], 1000, 24_000, spacing, (0, 0), response, logger
+    )
+    landings = [Landing(onset / 1000, (-150.0,)) for onset in np.arange(150, 23_800, spacing)]
+    block = simulate_log(device.config(seed=1), logger, device.samples, landings)
+    result = judge(track(device.tracker(block, Detector()), block)[1], landings, device.apart_s)
+    assert result.events == len(result.errors_hz) == len(landings)
+    assert abs(np.mean(result.errors_hz / result.sigmas_hz)) < 0.4 + 3 / len(landings) ** 0.5
 
 
 def test_the_fit_beats_two_windows_on_a_busy_log():
@@ -214,3 +269,17 @@ def test_steps_added_to_a_measured_oscillator_are_found(data):
     assert_true_numbers(
         judge(events, [Landing(t - 0.5, (hz,)) for t, hz in zip(onsets, sizes_hz, strict=True)], 2.5)
     )
+
+
+def test_steps_added_to_a_measured_pll_log_through_its_response_are_found(data):
+    text = (data / "logs" / "20190110_ShowCase_PLL_LongTerm.txt").read_text()
+    time_s, log_hz = np.array(text.split(), float).reshape(-1, 2).T
+    rng, jumps_hz = np.random.default_rng(1), np.zeros(len(log_hz))
+    onsets = np.sort(rng.choice(np.arange(500, len(log_hz) - 500), 100, replace=False))
+    jumps_hz[onsets] = -rng.uniform(300, 900, len(onsets))
+    # Its noise shows a loop of 0.8 Hz, and then a mean over 101 readings.
+    followed_hz = follow(jumps_hz.cumsum(), Logger(bandwidth_hz=0.8), 0.01)
+    log_hz += np.convolve(followed_hz, np.full(101, 1 / 101))[: len(log_hz)]
+    block = Block(time_s, log_hz, kind="frequency")
+    events = track(Tracker.for_log(learn_log_noise(block, 100), 100), block)[1]
+    assert_true_numbers(judge(events, [Landing(time_s[n], (jumps_hz[n],)) for n in onsets], 2.5))

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from akfcore import Block, Tracker
+from akfcore import Block, Mode, Tracker
 from benchmarks.trials import Rig, jumps, pair, rms, track, z_scores
+from drivers.simulator.config import Simulation
 from drivers.simulator.rig import SimulatedRig
 
 BEAM = Rig()
@@ -54,6 +55,40 @@ def test_a_jump_among_missing_samples_is_measured_and_flagged(loss, size_hz):
     events = events_in(damaged[loss])
     assert_all_measured(events, landings)
     assert all("gap" in event.flags for event in events)
+
+
+def test_the_live_estimate_does_not_overshoot_while_a_crossing_awaits_its_fit():
+    block, _ = jumps(BEAM, 100, (100, 100), seed=1)
+    update = Tracker([BEAM.mode], RATE_HZ).process(block)
+    assert np.abs(update.frequency_hz - block.true_hz)[0, 100:].max() < 3 * 100
+
+
+def test_a_landing_that_meets_a_move_of_the_drive_is_not_taken_for_a_wrong_q():
+    simulated = BEAM.simulate(2)
+    parts = [simulated.advance(1000)]
+    for index in range(30):
+        simulated.land([-200])
+        parts.append(simulated.advance(250))
+        simulated.set_drive(0, simulated.modes[0].resonance_hz)
+        if index == 20:
+            simulated.land([-15])
+        parts.append(simulated.advance(750))
+    tracker = Tracker([BEAM.mode], RATE_HZ)
+    events = track(tracker, Block.join(parts))[1]
+    assert len(pair(events, simulated.landings, 1e-3)) == len(events) == 31
+    assert tracker.warnings == ()
+
+
+def test_a_pull_adds_no_noise_behind_a_slow_demodulator():
+    swept = {"f0_hz": 12e6, "q": 4400, "order": 2, "tc_s": 1e-3, "pull_hz": 1050, "amplitude_v": 1e-3}
+    truth = {"s_th_per_hz": 1e-18, "kd": 0.3, "wander_hz2_per_s": 0}
+    simulated = SimulatedRig(Simulation(modes=[swept | truth], sample_rate_hz=2000, seed=1))
+    for index in range(200):
+        simulated.land([-40 * (-1) ** index], 0.5 * (index + 1))
+    every, polled = simulated.advance(202_000), slice(None, None, 14)
+    block = Block(every.time_s[polled], every.signal[:, polled], every.drive_hz[:, polled])
+    events = track(Tracker([Mode(**swept, **truth)], 2000 / 14), block)[1]
+    assert 0.8 < rms(z_scores(pair(events, simulated.landings, 0.1))) < 1.2
 
 
 def test_uneven_timestamps_cost_nothing_but_their_samples():
@@ -124,9 +159,9 @@ def test_a_change_of_drift_is_recognised_before_it_makes_a_flood(seed):
     assert abs(update.frequency_hz - block.true_hz)[0, -1] < 3 * update.sigma_hz[0, -1]
 
 
-def recentred(count, linewidths, **truth):
+def recentred(count, linewidths, seed=1, **truth):
     """Jumps, each followed by a step of the drive onto the resonance."""
-    simulated, rng = BEAM.simulate(1, **truth), np.random.default_rng(1)
+    simulated, rng = BEAM.simulate(seed, **truth), np.random.default_rng(seed)
     parts = [simulated.advance(1000)]
     for _ in range(count):
         simulated.land([-rng.uniform(*linewidths) * BEAM.mode.linewidth_hz])
@@ -142,11 +177,17 @@ def test_each_jump_of_three_linewidths_is_one_event():
 
 
 def test_a_wrong_q_is_corrected_by_recentring_and_reported():
-    block, landings = recentred(100, (0.02, 0.3), q=1.05e4)
-    tracker = Tracker([BEAM.mode], RATE_HZ)
-    assert_all_measured(track(tracker, block)[1], landings)
-    (warning,) = tracker.warnings
-    assert "Q or the amplitude is set too low" in warning
+    # The events of one run share the error that is left in Q, so it takes many runs to judge their sigmas.
+    scores = []
+    for seed in range(25):
+        block, landings = recentred(20, (0.02, 0.3), seed, q=1.05e4)
+        tracker = Tracker([BEAM.mode], RATE_HZ)
+        events = track(tracker, block)[1]
+        scores.append(z_scores(pair(events, landings, 5e-3)))
+        assert len(events) == len(scores[-1]) == len(landings)
+        (warning,) = tracker.warnings
+        assert "Q or the amplitude is set too low" in warning
+    assert 0.75 < rms(np.array(scores)) < 1.25
 
 
 def test_the_uncertainty_of_q_enters_the_sigma_until_the_drive_moves():

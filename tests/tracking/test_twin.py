@@ -118,9 +118,7 @@ def test_a_lane_of_the_live_filter_is_its_twin_s(log):
 
 
 def least_squares(cells, P):
-    """The readings, their covariance with no jump's size in it, and what a unit jump in
-    each cell adds to them.
-    """
+    """The readings, their covariance without the jumps' sizes, and what a unit jump in each cell adds."""
     count, covariance = len(cells), np.zeros((len(cells), len(cells)))
     effects, with_readings = np.zeros((2, len(P), count))
     jumps = np.zeros((count, count))

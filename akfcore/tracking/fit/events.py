@@ -19,7 +19,6 @@ class EventBook:
     def __init__(self, ledger: Ledger, modes: int) -> None:
         self._ledger, self._modes = ledger, modes
         self.steps_are_shapeless = False
-        self.seen_changes_hz: dict[int, list[float]] = {}  # by id, across a whole step of no known shape
         self._open: dict[int, object] = {}
 
     def report(
@@ -41,9 +40,6 @@ class EventBook:
             id_, time_s, detected_at_s, in_gap, misfit, shift_hz, variances, before_hz, apparent = values
             if not id_:
                 continue
-            if seen_hz := self.seen_changes_hz.get(id_):
-                triples = zip(variances, shift_hz, seen_hz, strict=True)
-                variances = [variance + (shift - seen) ** 2 for variance, shift, seen in triples]
             neighbours = indices[max(number - 1, 0) : number + 2]
             near = sum(abs(index - indices[number]) < separation for index in neighbours) > 1
             truncated = ended_at is not None and ended_at - indices[number] < separation
@@ -83,4 +79,3 @@ class EventBook:
             )
         for id_ in sorted(missing):
             self._ledger.withdraw(id_)
-        self.seen_changes_hz = {id_: hz for id_, hz in self.seen_changes_hz.items() if id_ in self._open}

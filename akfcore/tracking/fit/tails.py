@@ -34,9 +34,9 @@ def noise_makes_jumps(margins: Array, false_alarms_due: float) -> bool:
 
 
 def factor_to_clear(margins: Array, factor: float) -> float:
-    """By how much a threshold that is already raised by `factor` must rise, to clear a
-    log's own small steps.
-    """
+    """By how much more a threshold that is raised by `factor` must rise, to clear a log's own steps."""
     small = margins[np.abs(margins) * factor < HIGHEST]
     fewer = min(np.count_nonzero(small > 0), np.count_nonzero(small < 0))
-    return STEP if fewer >= _TOO_MANY or (factor > 1 and len(small) >= _TOO_MANY) else 1.0
+    # Once the log is known to make them, even one that goes against the landings is its own.
+    any_left = len(small) >= _TOO_MANY or np.any(small * np.sign(margins).sum() < 0)
+    return STEP if fewer >= _TOO_MANY or (factor > 1 and any_left) else 1.0

@@ -15,9 +15,10 @@ from akfcore.tracking.kalman.algebra import add_row, copy_row, dot
 from akfcore.tracking.model import layout as at
 from akfcore.tracking.model.layout import DRIFT, PULL_ERROR, Q_ERROR, READING, RESONANCE, SIZE, Array, Tables
 
-# A spike that came through a demodulator or a loop goes on growing after its first sample, by about this
-# much.
+# A spike that came through a demodulator or a loop grows by about this factor after its first sample.
 _GLITCH_GROWTH = 3.0
+# A known error in Q bends every step alike, and so does not average out over a fit of this many steps.
+_STEPS_ALIKE = 32.0
 
 
 @compiled
@@ -83,7 +84,7 @@ def _blur_step(constants: Any, belief: Array, size_hz: float, share: float) -> N
         share += min(within**2 * size * reach, 2.0) * math.sqrt(constants.memory) * constants.first_response
         # An error in Q changes the response time too. So, in effect, does a |z| that is reconstructed
         # from the filtered phase.
-        q_error = math.sqrt(mean[Q_ERROR] ** 2 + abs(belief[Q_ERROR, Q_ERROR]))
+        q_error = math.sqrt(_STEPS_ALIKE * mean[Q_ERROR] ** 2 + abs(belief[Q_ERROR, Q_ERROR]))
         if constants.phase_only:
             q_error += within * min(size**2, 4.0) / 16
         notes[ws.SLOW_BLUR] = math.hypot(notes[ws.SLOW_BLUR], size_hz * q_error * math.sqrt(constants.tau))

@@ -77,7 +77,7 @@ class Channel(ABC):
     @property
     @abstractmethod
     def size_error(self) -> float:
-        """The relative sigma of the factor by which all sizes are off."""
+        """The relative sigma of every size: a lock-in's error in Q, or the doubt where a log's step ends."""
 
     @property
     def white_reading_hz2(self) -> float:
@@ -90,9 +90,7 @@ class Channel(ABC):
 
     @cached_property
     def white_density(self) -> float:
-        """Of the resonance as it appears, at the frequency where that is least: the best
-        that averaging gets.
-        """
+        """Of the resonance as it appears, where that is least: the best that averaging gets."""
         return float(np.min(self.spectrum(_GRID, lines=False) / np.maximum(self.gain(_GRID), 1e-30)))
 
     def with_noise(self, **changes: Any) -> "Channel":
@@ -214,6 +212,8 @@ class LockInChannel(Channel):
         passed = ((new - old) / (1 + keep)) ** 2
         # Samples too far apart to follow the resonator miss its own noise in |z| as well.
         unresolved = 1 / (1 + (2 * self.tau + (1 / self._bandwidth if self.mode.order else 0)) ** 2)
+        # A slow demodulator passes only what the resonator has settled to, and that is taken out in full.
+        unresolved *= self.tau / (self.tau + self.delay)
         # With no amplitude to go by, none of that noise can be taken out.
         unseen = self.kind == "phase"
         return unresolved + unseen, (1 - passed) * max(self._bandwidth, 1) + unseen, passed

@@ -67,14 +67,17 @@ class Response:
 
     def step(self, times: Array) -> Array:
         """A loop's output at `times` after a unit step, by partial fractions."""
-        above, below = self.polynomials()
+        above, below = replace(self, window_s=0).polynomials()
         # No two poles may coincide, as they would at critical damping.
         poles = polynomial.polyroots(below) * (1 + 1e-6 * np.arange(len(below) - 1))
         others = np.prod(1 - poles[:, None] / poles + np.eye(len(poles)), axis=1)
-        result: Array = (
-            1 - (np.exp(np.outer(times, poles)) @ (polynomial.polyval(poles, above) / others)).real
-        )
-        return result
+        weights, decays = polynomial.polyval(poles, above) / others, np.exp(np.outer(times, poles))
+        if self.window_s:
+            # The exact mean over the window, since a fit would bend the loop to make up for Padé's error.
+            starts = np.maximum(times - self.window_s, 0)
+            areas = (decays - np.exp(np.outer(starts, poles))) @ (weights / poles)
+            return np.asarray((times - starts - areas.real) / self.window_s)
+        return np.asarray(1 - (decays @ weights).real)
 
     def describe(self) -> str:
         if not self.time_s:

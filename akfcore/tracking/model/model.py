@@ -55,9 +55,7 @@ class Model:
         return any(channel.size_error and not isinstance(channel, LockInChannel) for channel in self.channels)
 
     def drift_variances(self) -> Array:
-        """Wide enough for any drift that a few response times cannot reveal: that of a
-        slope fitted to them.
-        """
+        """Wide enough for any drift that a slope fitted to a few response times cannot reveal."""
         return np.array(
             [12 * channel.white_density / (2 * self.response + 10) ** 3 for channel in self.channels]
         )

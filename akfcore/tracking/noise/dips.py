@@ -24,8 +24,8 @@ class DipWatch:
         clock, series, shocks = estimator.clock, estimator.space.series, estimator.shocks
         start, stop = clock["anchor"], clock["cursor" if closing else "boundary"]
         slots = np.arange(start, min(clock["cursor"], stop + 3 * _WIDTHS[-1])) % len(series.time_s)
-        # Whatever the fit has explained is reported already.
-        taken = shocks["index"][shocks["kind"] != RAMP] - start
+        # Whatever the fit has explained is reported already, unless close shocks are reported as one.
+        taken = shocks["index"][(shocks["kind"] != RAMP) & (not estimator.model.steps_are_shapeless)] - start
         found: list[int] = []
         for width in (width for width in _WIDTHS if width * _FEWEST_WIDTHS <= len(slots)):
             sigmas = np.max([_excursions(readings[slots], width) for readings in series.readings], axis=0)
@@ -38,9 +38,7 @@ class DipWatch:
 
 
 def _excursions(readings_hz: Array, width: int) -> Array:
-    """How far each mean over `width` lies beyond both its neighbours, in units of the usual
-    step between two.
-    """
+    """How far each mean over `width` lies beyond both its neighbours, in usual steps between two."""
     steps_hz = np.diff(readings_hz[: len(readings_hz) // width * width].reshape(-1, width).mean(axis=1))
     steps_hz -= np.median(steps_hz)
     usual_hz = 1.4826 * np.median(np.abs(steps_hz)) or np.inf

@@ -127,9 +127,7 @@ class NoiseFollower:
         return hearing
 
     def _watch_tails(self, estimator: Estimator) -> None:
-        """Raise the threshold while the noise makes jumps of its own, and try a lower one
-        once in a long while.
-        """
+        """Raise the threshold while the noise makes jumps of its own, and now and then try a lower one."""
         clock, shocks, detector = estimator.clock, estimator.shocks, estimator.model.detector
         memory = _TAIL_LOOK_BACKS * self._look_back
         if detector.threshold or self.excess > 1:

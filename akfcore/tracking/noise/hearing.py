@@ -78,9 +78,7 @@ class Hearing:
         return self.shocks / max(len(self), 1)
 
     def sigmas(self, mode: int) -> tuple[Array, int]:
-        """One mode's innovations in sigmas, or zero where they say nothing of the noise,
-        and the count of the rest.
-        """
+        """One mode's innovations in sigmas, zero where they say nothing of the noise, and how many do."""
         weights = self.weights[mode]
         if not weights.any():
             return weights, 0

@@ -170,7 +170,9 @@ def _at_once_or_not(channels: list[Channel], block: Block, detector: Detector) -
     two_readings_s = np.array([2 * channels[0].interval_s])
 
     def is_fast(response: Response) -> bool:
-        return response.source == "steps" and (not response.time_s or response.step(two_readings_s)[0] > _FAST)
+        return response.source == "steps" and (
+            not response.time_s or response.step(two_readings_s)[0] > _FAST
+        )
 
     def at_once(response: Response, gated: bool) -> Response:
         return Response(gated=gated, source="steps", steps=response.steps) if is_fast(response) else response
@@ -238,7 +240,11 @@ def _averaged(readings_hz: Array) -> int:
         echoes = echoes[: len(bends) // 8] / (echoes[0] + 1e-300)
         shortest = 3 if stride == 1 else 6 * stride
         lag = shortest + int(echoes[shortest : len(echoes) // 2].argmin())
-        if echoes[lag] < -_ECHO and max(echoes[2 * lag], abs(echoes[lag // 2]) * (lag > 5)) < _ECHO / 3:
+        is_alone = max(echoes[2 * lag], abs(echoes[lag // 2]) * (lag > 5)) < _ECHO / 3
+        # Regular landings repeat with the same sign, and a dip lies on either side of that peak.
+        reach = max(stride, lag // 4)
+        is_flank = echoes[lag - reach : lag + reach + 1].max() > -echoes[lag]
+        if echoes[lag] < -_ECHO and is_alone and not is_flank:
             return lag
     return 0
 

@@ -27,6 +27,8 @@ _PER_PARAMETER = 12.0
 _CONVERGED, _MOST_ROUNDS = 1.0, 20
 # A response that only the noise or the user vouches for may be off by this share of a jump, at any sample.
 UNSEEN_ERROR, STATED_ERROR, MOST_ERROR = 0.01, 0.003, 0.3
+# The fit takes a moving average as it is, but the filter has Padé's fraction, which is off by this, rms.
+_PADE_ERROR = 0.003
 
 # By the names of Response's fields, the logarithms of those that are fitted.
 _Logs = dict[str, float]
@@ -48,7 +50,8 @@ def response_from_steps(steps_hz: Array, channel: LogChannel) -> Response | None
     else:
         fit = stack.best_fit(channel.averaged / stack.samples_per_bin)
         found = replace(fit.response.scaled(bin_s), source="steps")
-    return replace(found, error=stack.error(fit) if found.time_s else 0.0, steps=len(steps.places))
+    error = max(stack.error(fit), _PADE_ERROR if found.window_s else 0.0) if found.time_s else 0.0
+    return replace(found, error=error, steps=len(steps.places))
 
 
 class _Fit(NamedTuple):
@@ -92,8 +95,9 @@ class _Stack:
         table = response.step(times) if response.time_s else np.minimum(times * self.samples_per_bin, 1)
         if not response.gated and self.samples_per_bin == 1:
             onsets = np.floor(onsets)
-        if self.samples_per_bin > 1:
-            table = np.convolve(table, np.full(per_bin, 1 / per_bin))[: len(times)]
+        if (each := self.samples_per_bin) > 1:
+            readings = np.bincount((np.arange(each) * per_bin / each).round().astype(int))
+            table = np.convolve(table, readings / each)[: len(times)]
         return np.diff(np.interp(np.arange(-1, self._length) - onsets[:, None], times, table))
 
     def _at(self, response: Response, logs: _Logs, onsets: Array) -> _Fit:
@@ -211,7 +215,9 @@ class _Stack:
             rivals.append(self.fit(Response(), second.logs | {"lag_s": math.log(0.2 * time)}))
             if second is lagging:
                 rivals.append(fit(time_s=2 * time, damping=1.1, lead_s=4 * time, lag_s=0.3 * time))
-            rivals.append(fit(time_s=0.3 * time, window_s=window or 2 * time))
+            # A window delays a step by half its length.
+            delay = 2 * (lagging.response.damping or 1) * lagging.response.time_s
+            rivals.append(fit(time_s=0.3 * delay, window_s=window or 1.6 * delay))
         best = min(rivals, key=cost)
         # Now the spoilt windows can be told, and they are left out.
         squares = self._squares(best.residuals)

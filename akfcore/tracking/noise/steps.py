@@ -20,9 +20,13 @@ _ENOUGH = 0.5
 _RISEN = 1.25
 # Where a step falls between two readings changes its contrasts by up to this share.
 _JITTER = 0.15
+# No usable loop rings so much that it swings forward again by this share of its step.
+_MOST_RINGING = 0.5
 # A window reaches this many rises before its step and after it, which shows a PI loop's slow tail.
 RISES_BEFORE, RISES_AFTER = 2, 16
 _MOST_STEPS = 48
+# Steps within this factor of each other count as equally large.
+_ALIKE = 1.5
 
 
 class Steps(NamedTuple):
@@ -94,10 +98,16 @@ def _peaks(contrasts: _Contrasts, width: int) -> np.ndarray:
 def _clear_of_others(contrasts: _Contrasts, places: np.ndarray, width: int, rise: int) -> Steps | None:
     """What most steps have round them is the response, ringing and all. The rest is a neighbour."""
     contrast, reach = contrasts[width], RISES_AFTER * rise + 12
-    places = places[np.argsort(-np.abs(contrast[places]))][: 8 * _MOST_STEPS]
+    # Among steps of one size, the largest are those that the noise has helped. So sizes are ranked coarsely.
+    ranks = np.floor(np.log(np.abs(contrast[places]).max() / np.abs(contrast[places])) / np.log(_ALIKE))
+    order = np.argsort(ranks, kind="stable")[: 8 * _MOST_STEPS]
+    places, ranks = places[order], ranks[order]
     lags, sizes_hz = np.arange(-reach, reach), np.abs(contrast[places])
     traces = contrast[np.clip(places[:, None] + lags, 0, len(contrast) - 1)] / contrast[places, None]
     usual = np.median(traces[: len(traces) // 2 + 1], axis=0) * (lags > -rise)
+    if len(repeats := lags[(lags > rise + 1) & (usual > _MOST_RINGING)]):
+        # Landings that come at regular times all have their neighbours in the same place.
+        usual[lags > max(repeats[0] - 2 * rise, rise + 1)] = 0
     limits = np.maximum(_SPOILS * contrasts.sigma_hz(width) / sizes_hz, _JITTER)
     spoilt = (np.abs(traces - usual) > limits[:, None]) & (np.abs(lags) > rise + 1)
     # A neighbour may have begun a whole width before its contrast shows.
@@ -109,5 +119,6 @@ def _clear_of_others(contrasts: _Contrasts, places: np.ndarray, width: int, rise
         # They are all spoilt, as the flanks of a dip are. The fit must see that, and say so.
         good = np.flatnonzero((places > steps.before) & (places + reach < len(contrast)))
         steps, before = Steps(places, np.full(len(places), reach), rise), np.ones(len(places))
-    best = good[np.argsort(-(sizes_hz * np.sqrt((before * steps.clear).clip(0)))[good])][:_MOST_STEPS]
+    merits = _ALIKE**-ranks * np.sqrt((before * steps.clear).clip(0))
+    best = good[np.argsort(-merits[good], kind="stable")][:_MOST_STEPS]
     return Steps(places[best], steps.clear[best], rise) if len(best) else None

@@ -52,9 +52,7 @@ class TwoState(NamedTuple):
 
     @classmethod
     def of_log(cls, noise: LogNoise, interval_s: float) -> "TwoState":
-        """The paper knows only white noise, so that is given the variance that the log has
-        over its window.
-        """
+        """The paper knows only white noise, so that gets the log's variance over the window."""
         frequencies = np.linspace(0.5 / _WINDOW, 0.5, 1000)
         return cls(
             0.0, 0.0, float(channel_of(noise, interval_s, "frequency").spectrum(frequencies).mean()), 0.0
