@@ -1,5 +1,6 @@
 """Samples a second on one core, beside filterpy's bare two-state filter: python -m benchmarks.speed"""
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -52,12 +53,13 @@ def _whole_command(folder: Path) -> Callable[[], float]:
     device = replace(DEVICES["first-order PLL, flicker"], samples=_SAMPLES, spacing=_SAMPLES / 500)
     log, path = device.simulate(seed=1)[0], folder / "log.npz"
     np.savez(path, time_s=log.time_s, frequency_hz_1=log.signal[0], frequency_hz_2=log.signal[1])
+    command = [sys.executable, "-m", "app", "analyze", str(path), "--json"]
+    # An installed copy has its bytecode.
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
 
     def rate_hz() -> float:
         start_s = time.perf_counter()
-        subprocess.run(
-            [sys.executable, "-m", "app", "analyze", path, "--json"], capture_output=True, check=True
-        )
+        subprocess.run(command, capture_output=True, check=True, env=environment)
         return _SAMPLES / (time.perf_counter() - start_s)
 
     return rate_hz

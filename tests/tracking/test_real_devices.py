@@ -88,6 +88,19 @@ def test_equal_landings_at_regular_times_are_no_part_of_the_response(logger, res
     assert abs(np.mean(result.errors_hz / result.sigmas_hz)) < 0.4 + 3 / len(landings) ** 0.5
 
 
+def test_landings_that_come_in_bursts_are_not_taken_for_the_pieces_of_one():
+    device = Device([{"s_th_per_hz": 1e-17}], 1000, 20_000, 200, (0, 0), 6, Logger(bandwidth_hz=26))
+    rng = np.random.default_rng(1)
+    onsets = np.arange(200, 19_800, 300) + rng.uniform(0, 100, 66)
+    onsets = np.sort(np.append(onsets, onsets[::2] + rng.uniform(8, 22, 33)))
+    landings = [Landing(onset / 1000, (-rng.uniform(100, 300),)) for onset in onsets]
+    block = simulate_log(device.config(seed=1), device.logger, device.samples, landings)
+    result = judge(track(device.tracker(block, Detector()), block)[1], landings, device.apart_s)
+    assert result.events == len(landings)
+    assert np.median(result.sigmas_hz) < 1
+    assert_true_numbers(result)
+
+
 def test_the_fit_beats_two_windows_on_a_busy_log():
     device = DEVICES["first-order PLL, flicker"]
     block, landings = device.simulate(seed=2)

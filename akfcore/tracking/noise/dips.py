@@ -14,6 +14,8 @@ from akfcore.tracking.model.layout import Array
 # Widths in samples. Each must fit this many times into the stretch, for its usual size to be known.
 _WIDTHS, _FEWEST_WIDTHS = (4, 16, 64), 100
 _STANDS_OUT = 12.0
+# So many steps fix their usual size to some 5%.
+_ENOUGH_STEPS = 1024
 
 
 class DipWatch:
@@ -26,9 +28,11 @@ class DipWatch:
         slots = np.arange(start, min(clock["cursor"], stop + 3 * _WIDTHS[-1])) % len(series.time_s)
         # Whatever the fit has explained is reported already, unless close shocks are reported as one.
         taken = shocks["index"][(shocks["kind"] != RAMP) & (not estimator.model.steps_are_shapeless)] - start
+        readings_hz = series.readings.take(slots, axis=1)
+        sums_hz = np.cumsum(readings_hz - readings_hz[:, :1], axis=1)
         found: list[int] = []
         for width in (width for width in _WIDTHS if width * _FEWEST_WIDTHS <= len(slots)):
-            sigmas = np.max([_excursions(readings[slots], width) for readings in series.readings], axis=0)
+            sigmas = np.max([_excursions(own, width) for own in sums_hz], axis=0)
             places = np.flatnonzero(sigmas > _STANDS_OUT)
             for place in (places[np.argsort(-sigmas[places])] + 1) * width + width // 2:
                 reach = 3 * width + min(estimator.model.separation, 3 * width)
@@ -37,11 +41,12 @@ class DipWatch:
         self._ledger.count_dips(series.time_s[slots[sorted(found)]].tolist())
 
 
-def _excursions(readings_hz: Array, width: int) -> Array:
+def _excursions(sums_hz: Array, width: int) -> Array:
     """How far each mean over `width` lies beyond both its neighbours, in usual steps between two."""
-    steps_hz = np.diff(readings_hz[: len(readings_hz) // width * width].reshape(-1, width).mean(axis=1))
-    steps_hz -= np.median(steps_hz)
-    usual_hz = 1.4826 * np.median(np.abs(steps_hz)) or np.inf
+    steps_hz = np.diff(sums_hz[::width], 2)
+    some = slice(None, None, len(steps_hz) // _ENOUGH_STEPS + 1)
+    steps_hz -= np.median(steps_hz[some])
+    usual_hz = 1.4826 * np.median(np.abs(steps_hz[some])) or np.inf
     # An excursion may lie across two means, so the way back may take two steps.
     there, back = steps_hz[:-2], steps_hz[1:-1] + steps_hz[2:]
     result: Array = np.where(there * back < 0, np.minimum(np.abs(there), np.abs(back)), 0) / usual_hz

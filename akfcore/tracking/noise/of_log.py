@@ -195,17 +195,28 @@ def _keeping_steps_whole(channels: list[Channel], trials: Trials) -> list[Channe
     def widened(response: Response) -> Response:
         return replace(response, error=min(_WIDENING * response.error, MOST_ERROR))
 
-    while any(0 < _response(channel).error < MOST_ERROR for channel in channels):
-        trial = trials.under(channels)
-        gaps, separation = np.diff(trial.shocks["index"]), trial.estimator.model.separation
-        close, apart = np.count_nonzero(gaps < separation), gaps[gaps >= separation]
-        # Landings come at random, so those that are apart tell how many should be close.
-        covered = separation * len(apart)
-        due = len(apart) * math.expm1(covered / max(len(trial.hearing) - covered, covered, 1))
-        if close <= due + 2 * math.sqrt(due) + 1:
-            break
-        channels = _with_responses(channels, widened)
-    return channels
+    def can_widen(channels: list[Channel]) -> bool:
+        return any(0 < _response(channel).error < MOST_ERROR for channel in channels)
+
+    if not can_widen(channels):
+        return channels
+    at_first, by_chance = _surplus_of_pairs(trials.under(channels))
+    rival, surplus = channels, at_first
+    while at_first > by_chance and surplus > min(by_chance, at_first / 2) and can_widen(rival):
+        rival = _with_responses(rival, widened)
+        surplus = _surplus_of_pairs(trials.under(rival))[0]
+    # Pairs that no blur joins are landings that come in bursts.
+    return rival if surplus <= at_first / 2 else channels
+
+
+def _surplus_of_pairs(trial: Trial) -> tuple[float, float]:
+    """How many more shocks overlap than random landings would, and how many more chance can give."""
+    gaps, separation = np.diff(trial.shocks["index"]), trial.estimator.model.separation
+    close = np.count_nonzero(gaps < separation)
+    # Those that are apart tell how many should be close.
+    covered = separation * (len(gaps) - close)
+    due = (len(gaps) - close) * math.expm1(covered / max(len(trial.hearing) - covered, covered, 1))
+    return close - due, 2 * math.sqrt(due) + 1
 
 
 def _allow_for_tails(
@@ -236,7 +247,8 @@ def _averaged(readings_hz: Array) -> int:
     for stride in (stride for stride in (1, 4, 16, 64) if 256 * stride <= len(readings_hz)):
         bends = readings_hz[2 * stride :] - 2 * readings_hz[stride:-stride] + readings_hz[: -2 * stride]
         limit_hz = 4 * np.quantile(np.abs(bends), 0.68) or np.inf
-        echoes = np.fft.irfft(np.abs(np.fft.rfft(np.clip(bends, -limit_hz, limit_hz), 2 * len(bends))) ** 2)
+        padded = 2 << len(bends).bit_length()
+        echoes = np.fft.irfft(np.abs(np.fft.rfft(np.clip(bends, -limit_hz, limit_hz), padded)) ** 2)
         echoes = echoes[: len(bends) // 8] / (echoes[0] + 1e-300)
         shortest = 3 if stride == 1 else 6 * stride
         lag = shortest + int(echoes[shortest : len(echoes) // 2].argmin())

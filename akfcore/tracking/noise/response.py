@@ -7,6 +7,7 @@ readings are first averaged in bins, and times here are in those.
 
 import math
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -90,14 +91,9 @@ class _Stack:
 
     def _changes(self, response: Response, onsets: Array) -> Array:
         """What a unit step at each onset adds to each bin."""
-        per_bin = math.ceil(_TABLE_POINTS / self._length)
-        times = np.arange((self._length + 1) * per_bin) / per_bin
-        table = response.step(times) if response.time_s else np.minimum(times * self.samples_per_bin, 1)
+        times, table = _step_table(response, self._length, self.samples_per_bin)
         if not response.gated and self.samples_per_bin == 1:
             onsets = np.floor(onsets)
-        if (each := self.samples_per_bin) > 1:
-            readings = np.bincount((np.arange(each) * per_bin / each).round().astype(int))
-            table = np.convolve(table, readings / each)[: len(times)]
         return np.diff(np.interp(np.arange(-1, self._length) - onsets[:, None], times, table))
 
     def _at(self, response: Response, logs: _Logs, onsets: Array) -> _Fit:
@@ -243,6 +239,16 @@ class _Stack:
         # The blur fades as the response settles, and a misfit may be twice its sigma.
         needed = (np.abs(common) - 3 * chance) * np.exp(ages / settling) / 2
         return min(float(max(needed.max(), chance / 2)) / math.sqrt(self.samples_per_bin), MOST_ERROR)
+
+
+@lru_cache(maxsize=16)
+def _step_table(response: Response, bins: int, each: int) -> tuple[Array, Array]:
+    """Times after a unit step, and the mean of the `each` readings that end at each."""
+    per_bin = math.ceil(_TABLE_POINTS / bins)
+    times = np.arange((bins + 1) * per_bin) / per_bin
+    table = response.step(times) if response.time_s else np.minimum(times * each, 1)
+    readings = np.bincount((np.arange(each) * per_bin / each).round().astype(int))
+    return times, np.convolve(table, readings / each)[: len(times)]
 
 
 def _whitener(channel: LogChannel, each: int, length: int) -> Array:
