@@ -145,6 +145,18 @@ def coarse_digit(values: Series) -> float:
     return float(digit) if is_whole.mean() > 0.9 else 0.0
 
 
+def rows_in_turn(values: Series, most: int) -> int:
+    """How many signals, up to `most`, take turns in a series, as from a multiplexer. Zero if it is one."""
+
+    def usual_change(rows: int) -> float:
+        changes = np.abs(values[rows:] - values[:-rows])
+        changes = changes[np.isfinite(changes)]
+        return float(np.median(changes)) if len(changes) >= FEWEST_READINGS else np.nan
+
+    limit = usual_change(1) / GLITCH_SIGMAS
+    return next((rows for rows in range(2, most + 1) if usual_change(rows) < limit), 0)
+
+
 def _suspects(values: Series, sigma: Series) -> NDArray[np.intp]:
     """The few readings that are worth a closer look: those with a large step before and after them."""
     # Steps into the series and out of it count as large. Step k leads to reading k.

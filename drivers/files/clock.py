@@ -10,7 +10,15 @@ from drivers.files.even_times import even_times
 from drivers.files.guess import date_unit, guess_columns
 from drivers.files.layout import Key, Layout
 from drivers.files.source import LayoutError, Values
-from drivers.files.wall_clock import ORDERS, AmbiguousDates, WallClock, has_date, has_time, is_stamp
+from drivers.files.wall_clock import (
+    MINUTES_FIRST,
+    ORDERS,
+    AmbiguousDates,
+    WallClock,
+    has_date,
+    has_time,
+    is_stamp,
+)
 
 _CLOCKS_HZ = {"MFLI": 60e6, "HF2LI": 210e6, "UHFLI": 1.8e9}
 # Each instrument's sample rates are its fastest, halved again and again. So the ticks between samples are a
@@ -49,8 +57,13 @@ class Clock:
         self._keys = clock_keys(layout)
         cells = [cell for quantity, _ in self._keys for cell in layout.preview(quantity)]
         self._wall: WallClock | None = None
-        if cells and all(re.fullmatch(r"\d+:\d\d", cell) for cell in cells):
-            self._source.note(f"Times such as {cells[0]} were read as hours and minutes.")
+        if any(name and name.unit == MINUTES_FIRST for name in layout.names):
+            self._source.stamps.minutes_first = True
+        elif cells and all(re.fullmatch(r"\d+:\d\d", cell) for cell in cells):
+            self._source.note(
+                f"Times such as {cells[0]} were read as hours and minutes. If they are minutes and seconds, "
+                f"name that column time_{MINUTES_FIRST}."
+            )
         if any(map(is_stamp, cells)):
             order = next((name.unit for name in layout.names if name and name.unit in ORDERS), "")
             self._wall = WallClock(self._source.stamps, any(map(has_date, cells)), order)
@@ -100,7 +113,10 @@ class Clock:
         if self._wall and self._wall.set_back:
             note("The clock went back an hour, as when summer time ends. The samples were taken to run on.")
         if self._strays:
-            note(f"{self._strays:,} sample(s) had a stray timestamp, and were put between their neighbours.")
+            note(
+                f"{self._strays:,} sample(s) had a stray timestamp or none, and were put between their "
+                "neighbours."
+            )
         if self._gaps > self._count / 50:
             note(
                 f"The time has {self._gaps:,} gaps at {self.rate_hz:.6g} Sa/s, which count as lost samples. "
@@ -233,8 +249,8 @@ class Clock:
         is_stray = (np.minimum(steps_s[:-1], steps_s[1:]) < -far_s) & (steps_s[:-1] + steps_s[1:] >= 0)
         # Of the two stamps on either side of a step back, the stray one is that whose neighbours agree.
         is_stray &= steps_s[:-1] + steps_s[1:] < far_s
-        self._strays += int(is_stray.sum())
         known = np.isfinite(stamps_s) & ~np.pad(is_stray, 1)
+        self._strays += int(np.sum(~known))
         nominal_s = step_s * np.arange(len(stamps_s))
         offset_s = np.interp(nominal_s, nominal_s[known], (stamps_s - nominal_s)[known])
         return np.where(known, stamps_s, nominal_s + offset_s)

@@ -38,7 +38,8 @@ _OWN_TIMES = (
 )
 _INTERVALS = (
     "Its values look like time intervals or periods in seconds (phase data), which are not frequencies. From "
-    "time errors x, τ apart, save f0·(1 + Δx/τ) as frequency_hz; from periods, save 1/x."
+    "time errors x, τ apart, save f0·(1 + Δx/τ) as frequency_hz; from periods, save 1/x. If they are "
+    "fractional frequencies y, save f0·(1 + y)."
 )
 
 
@@ -93,7 +94,7 @@ def heading_names(source: Source) -> list[Name | None]:
     # Beside a shift, a frequency that never moves is what it counts from, as in `f0` and `df`.
     if any(name and name.quantity == "shift" and _moves(source, index) for index, name in enumerate(names)):
         for index, name in enumerate(names):
-            if name and name.quantity == "frequency" and not _moves(source, index):
+            if name and name.quantity == "frequency" and _stands_still(_numbers(source, index)):
                 names[index] = replace(name, quantity="centre")
     return names
 
@@ -210,7 +211,9 @@ class _TraceGuesser:
         free = [index for index in self._free("hz", "v") if not _rises(self._columns[index])]
         resonances = [index for index in free if _is_resonance(self._columns[index])]
         others = [index for index in free if index not in resonances and _noise(self._columns[index])]
-        pair = _lock_in_names(*(self._columns[index] for index in others[:2])) if len(others) > 1 else None
+        # A count that only falls is no lock-in's output.
+        outputs = [self._columns[index] for index in others[:2] if not _rises(-self._columns[index])]
+        pair = _lock_in_names(*outputs) if len(outputs) == 2 else None
         # A resonance with noise of its own is a log. Beside a lock-in's signal, a quiet one is the drive.
         logged = [index for index in resonances if _noise(self._columns[index])]
         if pair and not logged:
@@ -313,6 +316,13 @@ def _has_partner(name: Name, names: list[Name | None]) -> bool:
 
 def _moves(source: Source, index: int) -> bool:
     return len({row[index] for row in source.preview}) > 1
+
+
+def _stands_still(frequency: Values) -> bool:
+    """Whether it is one value, apart from dropouts."""
+    usual = np.median(frequency) if frequency.size else 0
+    is_far = np.abs(frequency - usual) > _STEADY_SHARE * abs(usual)
+    return bool(np.all(is_far | (frequency == usual)) and 2 * is_far.sum() < max(frequency.size, 1))
 
 
 def _step(values: Values) -> float:

@@ -55,6 +55,9 @@ class Layout:
     def name(self, quantity: str, mode: int = 0) -> Name:
         return self._checked((quantity, mode))[1]
 
+    def heading(self, quantity: str, mode: int = 0) -> str:
+        return self.source.headings[self._columns[quantity, mode][0]]
+
     def spelt(self, changes: dict[str, str]) -> str:
         """The names as --columns takes them, with other names for some quantities."""
         return ",".join(changes.get(name.quantity, str(name)) if name else SKIP for name in self.names)

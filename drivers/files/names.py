@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from drivers.files.source import Values
-from drivers.files.wall_clock import DAY_S, ORDERS
+from drivers.files.wall_clock import DAY_S, MINUTES_FIRST, ORDERS
 
 TIME_QUANTITIES = ("time", "timestamp", "date")
 USUAL_UNITS = {"time": "s", "frequency": "hz", "shift": "hz", "centre": "hz", "drive": "hz"}
@@ -38,7 +38,7 @@ _BRACKET = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 _SECONDS = {"s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60, "h": 3600}
 _SECONDS |= {"sec": 1, "secs": 1, "second": 1, "seconds": 1, "msec": 1e-3, "minutes": 60, "hours": 3600}
 _SECONDS |= {"milliseconds": 1e-3, "microseconds": 1e-6, "nanoseconds": 1e-9}
-_TIMES = _SECONDS | {"days": DAY_S} | dict.fromkeys(ORDERS, 1)
+_TIMES = _SECONDS | {"days": DAY_S} | dict.fromkeys((*ORDERS, MINUTES_FIRST), 1)
 _HERTZ = {"hz": 1, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "millihz": 1e-3, "hertz": 1}
 _DEGREE = math.pi / 180
 _RADIANS = {"rad": 1, "radians": 1, "mrad": 1e-3, "deg": _DEGREE, "degrees": _DEGREE, "°": _DEGREE}
@@ -94,6 +94,8 @@ def parse_name(heading: str) -> Name | None:
     quantity = _QUANTITIES.get(words)
     if quantity is None or len(numbers) > 1 or any(len(number) > 2 for number in numbers):
         return None
+    if quantity in TIME_QUANTITIES and re.fullmatch(r"m(m|in)?:s(s|ec)?", unit):
+        unit = MINUTES_FIRST
     # A letter has other meanings too, as in `T (K)` and `R (Ω)`.
     if is_derived(heading) or (words in ("t", "r", "i") and unit and unit not in _SCALES[quantity]):
         return None

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from akfcore.mode import MAX_MODES
 from akfcore.readings import (
     CONTEXT_READINGS,
     DROPOUT_CODES,
@@ -12,14 +13,17 @@ from akfcore.readings import (
     find_dropouts,
     find_glitches,
     find_overflows,
+    rows_in_turn,
 )
 from drivers.files.layout import Key, Layout
+from drivers.files.names import parse_name
 from drivers.files.source import Values
 
 # A column holds a resonance, and not a shift, if most of it lies this close to a value above this.
 _STEADY_SHARE, _LOWEST_RESONANCE_HZ = 0.01, 1000
-# No load halves or doubles a resonance.
-_IMPOSSIBLE_FACTOR = 2
+# No load halves or doubles a resonance. A counter that misses every other edge, or triggers on both, does,
+# so the limit lies a little inside that.
+_IMPOSSIBLE_FACTOR = 1.9
 
 
 class Screen:
@@ -29,8 +33,10 @@ class Screen:
         self._layout, self._keep_glitches = layout, keep_glitches
         self._recent: dict[Key, Values] = {}
         self._resonance_hz: dict[Key, float] = {}
+        self._centre_hz: dict[Key, float] = {}
         self._tally = Tally("s")
         self._digit_hz = 0.0
+        self._turns = 0
 
     def clean(self, values: dict[Key, Values], following: dict[Key, Values], time_s: Values) -> Mask:
         """Turn bad readings into NaN, and say which rows had one. `following` holds the rows after these."""
@@ -53,6 +59,9 @@ class Screen:
         for key, column in values.items():
             for fault, is_bad in self._clean_column(key, column, following[key]).items():
                 found[fault] |= is_bad
+            self._turns = self._turns or rows_in_turn(column[:CONTEXT_READINGS], MAX_MODES)
+            if key[0] == "centre":
+                self._check_centre(key, column)
         if not any(quantity in ("x", "phase") for quantity, _ in values):
             logs = [column for (quantity, _), column in values.items() if quantity != "centre"]
             self._digit_hz = max(self._digit_hz, *map(coarse_digit, logs))
@@ -67,11 +76,30 @@ class Screen:
         for note in self._tally.notes():
             hint = " If that is real, keep it with --keep-glitches." if "glitch" in note else ""
             self._layout.source.note(note + hint)
+        if self._turns:
+            self._layout.source.note(
+                f"The readings swing far, and come back every {self._turns} rows. If the rows take turns "
+                "among modes or channels, these results are wrong: save each in a column of its own, or in "
+                "a file of its own for --as-modes."
+            )
         if self._digit_hz:
             self._layout.source.note(
                 f"The readings mostly repeat, and move in steps of {self._digit_hz:.3g} Hz. If they were "
                 "rounded so, a shift can be off by up to one such step beyond its uncertainty, and an Allan "
                 "deviation is not the device's. Save more digits, in double precision."
+            )
+
+    def _check_centre(self, key: Key, column: Values) -> None:
+        """A frequency that was saved with few digits stands still at first, as a centre does."""
+        heading, known_hz = self._layout.heading(*key), column[np.isfinite(column)]
+        name = parse_name(heading)
+        if not (name and name.quantity == "frequency" and known_hz.size):
+            return
+        if (known_hz != self._centre_hz.setdefault(key, known_hz[0])).any():
+            self._layout.source.note(
+                f"The column {heading!r} was read as the centre that the shift counts from, yet it moves. "
+                "If it is the resonance itself, rounded, each of its moves is a false event: skip it with "
+                f"--columns={self._layout.spelt({'centre': '-'})}."
             )
 
     def _clean_column(self, key: Key, column: Values, following: Values) -> dict[Fault, Mask]:

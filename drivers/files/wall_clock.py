@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 Values = NDArray[np.float64]
 
 ORDERS = ("dmy", "mdy", "ymd")
+MINUTES_FIRST = "mmss"
 DAY_S = 86_400
 _HOUR_S = 3600
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -56,10 +57,12 @@ class Stamps:
     """Turns cells into numbers. A date's number and a time's add up to that of both in one cell.
 
     What a date means may show only much later in the file, so its number just points into `dates`.
+    `05:09` is hours and minutes, unless `minutes_first` is set.
     """
 
     def __init__(self) -> None:
         self.dates: list[str] = []
+        self.minutes_first = False
         self._places: dict[str, int] = {}
         self._minute, self._minute_number = "", 0.0
 
@@ -74,7 +77,7 @@ class Stamps:
         match = _STAMP.fullmatch(cell)
         if not match or not (match["date"] or match["first"]):
             raise ValueError(cell)
-        number = _seconds(match) if match["first"] else 0.0
+        number = _seconds(match, self.minutes_first) if match["first"] else 0.0
         if match["date"]:
             spelling = " ".join(filter(None, (match["date"], match["year"])))
             if spelling not in self._places:
@@ -167,11 +170,11 @@ class WallClock:
         return time_s + total_s
 
 
-def _seconds(match: re.Match[str]) -> float:
+def _seconds(match: re.Match[str], minutes_first: bool) -> float:
     """The time of day, in UTC if the cell gives its zone."""
     fraction = float("0." + match["fraction"][1:]) if match["fraction"] else 0.0
     first, second = int(match["first"]), int(match["second"])
-    if match["third"] is None and match["fraction"]:
+    if match["third"] is None and (match["fraction"] or minutes_first):
         return 60 * first + second + fraction  # A spreadsheet shows fine times as minutes and seconds.
     if match["half"]:
         first = first % 12 + (12 if match["half"].lower() == "p" else 0)

@@ -28,6 +28,8 @@ BAD = {
     "zeros from the start": (range(1800), 0, "1,800 readings .* dropouts"),
     "filler to the end": (range(2900, 3000), -999, "100 readings .* dropouts"),
     "counter with no signal": (range(700, 760), 123.456, "60 readings .* dropouts"),
+    "every other edge missed": (range(700, 760), 5e6 + 3, "60 readings .* dropouts"),
+    "both edges counted": (range(700, 760), 2e7 - 3, "60 readings .* dropouts"),
     "glitch": ([700], 1e7 + 15, "a glitch .* at 70 s"),
     "glitches close together": ([700, 702], 1e7 + 50, "2 readings .* at 70, 70.2 s"),
     "many glitches": (range(50, 2500, 50), 1e7 + 50, "49 readings .* at 5, 10, .* 150 and more up to 245 s"),
@@ -66,6 +68,35 @@ def test_bad_reading_costs_only_its_own_mode(tmp_path):
         tmp_path / "log.csv", "time_s,frequency_hz_1,frequency_hz_2", TIME_S, first_hz, second_hz
     )
     assert np.argwhere(np.isnan(read(path)[0].signal)).tolist() == [[1, 5]]
+
+
+@pytest.mark.parametrize("bad", [0, -999, 9.9e37, ""])
+def test_bad_reading_does_not_turn_a_centre_into_the_log(tmp_path, bad):
+    centre_hz = [bad if row == 7 else 1e7 for row in range(COUNT)]
+    block, notes = read(
+        write_table(tmp_path / "log.csv", "time_s,f0 (Hz),df (Hz)", TIME_S, centre_hz, noise())
+    )
+    np.testing.assert_allclose(
+        block.signal[0] - 1e7, np.where(np.arange(COUNT) == 7, np.nan, noise()), atol=1e-6
+    )
+    assert "centre" not in notes
+
+
+def test_rounded_frequency_that_passed_for_a_centre_is_warned_of(tmp_path):
+    shift_hz = noise() - 30 * (TIME_S // 50)
+    _, notes = left_out(tmp_path, "time_s,f (Hz),df (Hz)", (1e7 + shift_hz).round(-2), shift_hz)
+    assert "--columns=time_s,-,shift_hz" in notes
+
+
+@pytest.mark.parametrize("modes", [1, 2, 3, 6])
+def test_modes_that_take_turns_down_one_column_are_warned_of(tmp_path, modes):
+    turn = np.arange(COUNT) % modes
+    for header, columns in {
+        "time_s,frequency_hz": [log_hz(COUNT) + 3e4 * turn],
+        "time_s,x,y": [1e-3 * (1 + turn) + 1e-6 * noise(), 1e-6 * noise()[::-1]],
+    }.items():
+        _, notes = left_out(tmp_path, header, *columns)
+        assert f"come back every {modes} rows" in notes if modes > 1 else not notes
 
 
 def test_glitches_can_be_kept_but_codes_cannot(tmp_path):

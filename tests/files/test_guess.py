@@ -58,6 +58,8 @@ NONE_FITS = {
     "periods": ("", [1 + 1e-9 * NOISE[0]], "time intervals"),
     "headed in nanoseconds": ("Time (s),TIE (ns)", [TIME_S, 500 + NOISE[0]], "time intervals"),
     "phase in seconds": ("Time (s),Phase (s)", [TIME_S, 1e-9 * NOISE[0]], "time intervals"),
+    "fractional frequencies": ("time_s,df/f", [TIME_S, 1e-8 * NOISE[0]], "fractional frequencies"),
+    "a table of Allan deviations": ("", [TIME_S, 20_000 - 1e4 * TIME_S**2 / 9, NOISE[0] / 10], "no header"),
     "times of edges": ("", [5000 + TIME_S], "no header"),
     "unlike columns": ("", [TIME_S, 24 + NOISE[0] / 50, 1e-6 * NOISE[1]], "no header"),
     "a small phase alone": ("time_s,phase", [TIME_S, NOISE[0] / 10], "degrees .* or radians"),

@@ -91,6 +91,16 @@ def test_day_and_month_are_asked_for_only_where_they_matter(tmp_path):
         read(log("30/2/2025", "31/2/2025"))
 
 
+def test_minutes_and_seconds_are_read_as_the_heading_or_the_user_says(tmp_path):
+    time_s = 10 * np.arange(400)
+    stamps = [f"{s // 3600}:{s // 60 % 60:02}:{s % 60:02}".removeprefix("0:") for s in time_s]
+    for header, columns in (("Time (mm:ss)", None), ("t [min:s]", None), ("Time", "time_mmss,frequency_hz")):
+        block, notes = read(write_log(tmp_path, f"{header},frequency_hz", stamps), columns)
+        np.testing.assert_allclose(block.time_s, time_s)
+        assert not notes
+    assert "time_mmss" in read(write_log(tmp_path, "Time,frequency_hz", stamps[:300]))[1]
+
+
 def test_end_of_summer_time_is_no_step_back(tmp_path):
     time_s = 30.0 * np.arange(700)
     stamps = [str(moment) for moment in moments(time_s - 3600 * (time_s >= 19_800))]
@@ -191,5 +201,7 @@ def test_times_that_are_really_uneven_are_kept(tmp_path, stamps):
 def test_one_stray_stamp_does_not_spoil_the_time(tmp_path, row, stray_s):
     stamps = np.where(np.arange(COUNT) == row, stray_s, EVEN_S + 100)
     path = write_log(tmp_path, "time_s,frequency_hz", stamps)
-    np.testing.assert_allclose(read(path)[0].time_s, EVEN_S + 100)
+    block, notes = read(path)
+    np.testing.assert_allclose(block.time_s, EVEN_S + 100)
+    assert "1 sample(s) had a stray timestamp" in notes
     assert Trace(path).sample_rate_hz == pytest.approx(837)

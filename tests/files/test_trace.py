@@ -147,7 +147,9 @@ def test_missing_value_keeps_its_row(read, row):
     trace, block = read(with_row(row))
     np.testing.assert_allclose(block.time_s, TIME_S)
     assert np.flatnonzero(np.isnan(block.signal[0])).tolist() == [30]
-    assert trace.notes == ["1 of 60 samples have no value, and count as missing."]
+    *on_the_time, on_the_value = trace.notes
+    assert on_the_value == "1 of 60 samples have no value, and count as missing."
+    assert len(on_the_time) == row.startswith("nan")
 
 
 def test_gap_counts_as_lost_samples(read):
