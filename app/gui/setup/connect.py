@@ -64,7 +64,6 @@ class ConnectDialog(QDialog):
         self.plan = QPlainTextEdit()
         self.plan.setReadOnly(True)
         self.plan.setTabChangesFocus(True)
-        self.plan.setFixedHeight((MAX_MODES + 1) * self.fontMetrics().height())
         self._note = Label(tone="muted")
         self.error = Label(tone="danger")
         self.buttons = QDialogButtonBox(QDialogButtonBox.StandardButton.Cancel)
@@ -203,6 +202,9 @@ class ConnectDialog(QDialog):
         self.plan.setPlainText(
             self._plan() if real else "\n".join(planned(simulation.wiring, simulation.modes))
         )
+        # No taller than its modes need, so that Connect stays in view on a laptop's screen.
+        modes = len(self._pages_in_use()) if real else len(simulation.modes)
+        self.plan.setFixedHeight((modes + 2) * self.fontMetrics().height())
         self.show_error("")
         # The boxes that were hidden give their room back only once their layouts have heard of it.
         QTimer.singleShot(0, self._fit)
