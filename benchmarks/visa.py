@@ -240,7 +240,7 @@ def measure(case: Case, count: int) -> str:
     return " | ".join(cells)
 
 
-def output_off_ms(case: Case, character_s: float, presses: int = 10) -> float:
+def output_off_ms(case: Case, character_s: float, presses: int = 20) -> float:
     """The longest time, by the real clock, from Output off until the last source is silent."""
     with contextlib.ExitStack() as stack:
         bench = Bench(case, stack, real_character_s=character_s)
