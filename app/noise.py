@@ -1,6 +1,7 @@
 """One mode's noise in a run or a file: the spectrum, the tracker's model of it, and the limit in words."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from akfcore.allan import Array
@@ -71,3 +72,11 @@ def describe_response(channel: Channel) -> str:
     if not isinstance(channel, LogChannel):
         return ""
     return f"The log's response, {_SOURCES[channel.response.source]}, is {channel.response.describe()}."
+
+
+def describe_responses(channels: Sequence[Channel]) -> list[str]:
+    """Modes that answer alike share a sentence, and a lock-in has none."""
+    sentences = [describe_response(channel) for channel in channels]
+    if len(set(sentences)) == 1:
+        return sentences[:1] if sentences[0] else []
+    return [f"Mode {number}: {sentence}" for number, sentence in enumerate(sentences, 1)]

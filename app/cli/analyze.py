@@ -15,7 +15,7 @@ from app.cli.groups import option, with_option_groups
 from app.cli.mass_options import MassOptions
 from app.cli.output import JsonOption, console, print_json, warn
 from app.cli.tracking_options import SinkMaker, TrackingOptions, analyse_sources
-from app.noise import describe_response
+from app.noise import describe_responses
 from app.report import Report
 from app.targets import check_targets
 
@@ -106,8 +106,7 @@ def _print(found: Findings, as_json: bool) -> None:
         if several:
             console().print(f"{len(outcomes)} of {len(results)} files were analysed.")
         elif outcomes and outcomes[0].excerpt:
-            # Modes that answer alike share a sentence, and a lock-in has none.
-            for sentence in dict.fromkeys(filter(None, map(describe_response, outcomes[0].excerpt.channels))):
+            for sentence in describe_responses(outcomes[0].excerpt.channels):
                 console().print(sentence)
         found.masses.print()
 

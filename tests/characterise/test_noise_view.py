@@ -10,6 +10,7 @@ from app.analysis import open_file
 from app.analysis.review import review
 from app.engine import Engine, History
 from app.gui.characterisation.allan_view import AllanView
+from app.noise import describe_responses
 from app.recording import Recording
 from app.settings import Settings, load_preset
 from app.stability import measure_stability
@@ -166,3 +167,10 @@ def test_nothing_is_computed_out_of_view(qtbot, view, monkeypatch):
         view.set_engine(engine)
         view.refresh()
     assert not started
+
+
+def test_responses_that_differ_are_told_by_their_modes():
+    noise = Noise(reading_hz2=1)
+    slow, quick = (LogChannel(noise, 0.01, Response(time_s=time_s)) for time_s in (0.1, 0.02))
+    assert len(describe_responses([slow, slow])) == 1
+    assert [text[:7] for text in describe_responses([slow, quick])] == ["Mode 1:", "Mode 2:"]

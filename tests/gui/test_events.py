@@ -166,6 +166,15 @@ def test_a_steady_source_is_seldom_taken_to_have_changed():
     assert np.mean(np.array(counts) < 50) < 0.03
 
 
+@pytest.mark.parametrize("end_s", [45, 95, 190])
+def test_a_narrow_plot_of_the_rate_still_has_a_scale_of_time(results, end_s):
+    results.rate.resize(260, 300)
+    results.rate.show()
+    results.rate.draw(Landings([event(1)], [(0.1, end_s)]), live=True)
+    seen = Reading(results.rate.chart)
+    assert seen.column(end_s) == pytest.approx(seen.area.right(), abs=4)
+
+
 def test_with_no_landing_the_rates_plot_is_empty(results):
     results.rate.resize(700, 500)
     results.rate.show()

@@ -61,6 +61,9 @@ def paint(painter: QPainter, picture: Picture, layout: Layout, hidden: Collectio
     time, area, line = layout.time, layout.area, painter.fontMetrics().height()
     digits = len(f"{max(map(abs, time.values)) / time.per_pixel:.0f}")
     time_ticks = time.ticks(painter.fontMetrics().horizontalAdvance("0" * max(digits + 1, 7)))
+    if len(time_ticks) < 2:  # a narrow chart needs two all the same, to give its scale
+        finer = time.ticks(area.width() / 8)
+        time_ticks = finer[:1] + finer[1:][-1:]
     _paint_marks(painter, picture.marks, time, area)  # first, so that their text hides no curve
     for lane, axis in zip(picture.lanes, layout.lanes, strict=True):
         box = QRectF(area.left(), axis.pixels[1], area.width(), axis.pixels[0] - axis.pixels[1])
