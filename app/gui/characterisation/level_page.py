@@ -119,9 +119,9 @@ class LevelPage(SweepPage):
         # A line that was sound and is no longer may be overdriven, so the drive rises no further.
         is_spoilt = not level.fit.is_clean and any(earlier.fit.is_clean for earlier in self.levels)
         self.show_levels([*self.levels, level], self._swept_mode)
-        if self._to_come and (self._to_come[0].amplitude_v or 0) > self.advice.onset_v:
-            # The onset is known by now, and going beyond it would only strain the device.
-            last_v = _NEAR_THE_ONSET * self.advice.onset_v
+        last_v = _NEAR_THE_ONSET * self.advice.onset_v
+        if self._to_come and (self._to_come[0].amplitude_v or 0) > last_v:
+            # The onset is known by now, and going nearer to it would only strain the device.
             is_new = level.drive_v < _NEAR_THE_ONSET * last_v
             self._to_come = [replace(self._to_come[0], amplitude_v=last_v)] if is_new else []
         if not self._to_come or level.fit.is_bistable or np.any(level.sweep.overload) or is_spoilt:
