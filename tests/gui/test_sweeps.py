@@ -148,6 +148,17 @@ def level_of(engine):
     return engine.snapshot.instrument.channels[0].amplitude_v
 
 
+def test_a_planned_level_just_under_the_onset_is_lowered_too(open_view, until, answers):
+    view = open_view(unknown({"q": 1e4, "pull_hz": 100.0}, limit_v=0.27))  # the onset is at 0.277 V
+    page = view.levels
+    set_range(view, both_ways=False, points=101)
+    fill(page.form, lowest_v=0.1, count=3)
+    answers.given += ["Sweep levels"]
+    page.run.trigger()
+    until(lambda: not page.busy)
+    assert page.levels[-1].drive_v == pytest.approx(0.25, rel=0.03)
+
+
 def test_levels_rise_only_when_agreed_stop_short_of_bistability_and_are_put_back(open_view, until, answers):
     # At 0.1 V the pull is a tenth of the linewidth, so bistability begins at 0.277 V.
     view = open_view(unknown({"q": 1e4, "pull_hz": 100.0}, limit_v=0.8))
