@@ -96,9 +96,7 @@ def _filter_cell(space: ws.Workspace, width: int) -> None:
 
 @inlined
 def _advance_lanes(space: ws.Workspace, mode: int, renewed: int) -> None:
-    """Take each signature through the cell that has just been filtered, and start the lane
-    `renewed` in it.
-    """
+    """Take each lane through the cell that has just been filtered, and start the lane `renewed` in it."""
     tables, cell, step, lanes = (
         space.tables,
         space.trace.cells[0],

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from akfcore import Block, Mode, Tracker
+from akfcore import Block, Detector, Mode, Tracker
 from benchmarks.trials import Rig, jumps, pair, rms, track, z_scores
 from drivers.simulator.config import Simulation
 from drivers.simulator.rig import SimulatedRig
@@ -89,6 +89,18 @@ def test_a_pull_adds_no_noise_behind_a_slow_demodulator():
     block = Block(every.time_s[polled], every.signal[:, polled], every.drive_hz[:, polled])
     events = track(Tracker([Mode(**swept, **truth)], 2000 / 14), block)[1]
     assert 0.8 < rms(z_scores(pair(events, simulated.landings, 0.1))) < 1.2
+
+
+def test_a_jump_just_before_the_end_must_reach_the_threshold_like_any_other():
+    def events_after(size_hz, age):
+        simulated = BEAM.simulate(1)
+        simulated.land([-size_hz], (2048 - age) * BEAM.interval_s)
+        return track(Tracker([BEAM.mode], RATE_HZ, Detector(threshold=200)), simulated.advance(2048))[1]
+
+    for age in range(8, 70, 4):
+        assert len(events_after(500, age)) == 1
+        # Its statistic is about 100.
+        assert not events_after(13 * (50 / age) ** 0.5, age)
 
 
 def test_uneven_timestamps_cost_nothing_but_their_samples():

@@ -35,8 +35,15 @@ def noise_makes_jumps(margins: Array, false_alarms_due: float) -> bool:
 
 def factor_to_clear(margins: Array, factor: float) -> float:
     """By how much more a threshold that is raised by `factor` must rise, to clear a log's own steps."""
-    small = margins[np.abs(margins) * factor < HIGHEST]
-    fewer = min(np.count_nonzero(small > 0), np.count_nonzero(small < 0))
+    heights = np.abs(margins) * factor
+    small, larger = margins[heights < HIGHEST], margins[(heights >= HIGHEST) & (heights < HIGHEST**2)]
+    fewer = _of_rarer_sign(small)
+    if factor == 1 and _of_rarer_sign(larger) > fewer:
+        return 1.0  # these are the faintest of many particles that come and go
     # Once the log is known to make them, even one that goes against the landings is its own.
     any_left = len(small) >= _TOO_MANY or np.any(small * np.sign(margins).sum() < 0)
     return STEP if fewer >= _TOO_MANY or (factor > 1 and any_left) else 1.0
+
+
+def _of_rarer_sign(margins: Array) -> int:
+    return int(min(np.count_nonzero(margins > 0), np.count_nonzero(margins < 0)))

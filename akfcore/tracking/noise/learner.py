@@ -106,6 +106,9 @@ class Trials:
         self._recent.append(Trial.run(channels, self.block, self.detector))
         return self._recent[-1]
 
+    def cost(self, channels: Sequence[Channel]) -> float:
+        return self.under(channels).cost(len(self.block))
+
 
 def _is_alike(old: Channel, new: Channel) -> bool:
     same_readout = replace(old, noise=new.noise) == new

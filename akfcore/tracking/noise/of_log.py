@@ -37,6 +37,8 @@ _LOOP_EVIDENCE, _LOOP_SHARE = 25.0, 0.5
 _FAST = 0.7
 # A correlation below minus this is a moving average's echo.
 _ECHO = 0.35
+# Equal steps between decimal readings differ by less than this share, once they are binary numbers.
+_FUZZ = 1e-3
 
 
 def learn_log_noise(
@@ -60,13 +62,13 @@ def learn_log_noise(
     ]
 
     def revise(channels: list[Channel], trials: Trials) -> list[Channel]:
-        channels = [
-            with_response_from_steps(channel, own)
-            if _response(channel).source != "steps"
-            or differ(first, channel, _WORTH_REFITTING, (3, 3 * channel.delay + 3))
-            else channel
-            for first, channel, own in zip(guess, channels, steps_hz, strict=True)
-        ]
+        for mode, (first, channel, own) in enumerate(zip(guess, channels, steps_hz, strict=True)):
+            was_fitted = _response(channel).source == "steps"
+            if was_fitted and not differ(first, channel, _WORTH_REFITTING, (3, 3 * channel.delay + 3)):
+                continue
+            rival = [*channels[:mode], with_response_from_steps(channel, own), *channels[mode + 1 :]]
+            # A few steps can favour a wrong response, so the whole block decides between two fits.
+            channels = min(rival, channels, key=trials.cost) if was_fitted else rival
         return _keeping_steps_whole(_at_once_or_not(channels, trials.block, trials.detector), trials)
 
     guess = []
@@ -247,8 +249,8 @@ def _averaged(readings_hz: Array) -> int:
     for stride in (stride for stride in (1, 4, 16, 64) if 256 * stride <= len(readings_hz)):
         bends = readings_hz[2 * stride :] - 2 * readings_hz[stride:-stride] + readings_hz[: -2 * stride]
         limit_hz = 4 * np.quantile(np.abs(bends), 0.68) or np.inf
-        padded = 2 << len(bends).bit_length()
-        echoes = np.fft.irfft(np.abs(np.fft.rfft(np.clip(bends, -limit_hz, limit_hz), padded)) ** 2)
+        bends[np.abs(bends) > limit_hz] = 0
+        echoes = np.fft.irfft(np.abs(np.fft.rfft(bends, 2 << len(bends).bit_length())) ** 2)
         echoes = echoes[: len(bends) // 8] / (echoes[0] + 1e-300)
         shortest = 3 if stride == 1 else 6 * stride
         lag = shortest + int(echoes[shortest : len(echoes) // 2].argmin())
@@ -263,10 +265,14 @@ def _averaged(readings_hz: Array) -> int:
 
 def _rounding_variance(readings_hz: Array) -> float:
     """A log that mostly repeats itself steps by its last digit, which must not pass for a jump."""
-    steps_hz = np.abs(np.diff(readings_hz))
+    steps_hz = np.diff(readings_hz)
     if not steps_hz.any():
         raise InputError(
             "The log never changes, so it has no noise to learn: check the column, and its digits."
         )
-    digit_hz = steps_hz[steps_hz > 0].min()
+    digit_hz, some_hz = np.abs(steps_hz[steps_hz != 0]).min(), steps_hz[:_RESPONSE_SAMPLES]
+    # Under a steep drift every step is large. They can differ by less only if they were not rounded so.
+    scatter_hz = np.median(np.abs(some_hz - np.median(some_hz)))
+    if _FUZZ * digit_hz < scatter_hz < digit_hz / 4:
+        digit_hz = scatter_hz
     return float(digit_hz**2 / 12)
