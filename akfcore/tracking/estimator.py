@@ -112,8 +112,6 @@ class Estimator:
 
     def _close_at(self, stop: int, *, finally_: bool) -> None:
         self.clock["cursor"], self.clock["seen"] = stop, self._front.available - 1
-        if self.deciding:
-            self._last_crossing = self.clock["fit_from"], stop
         self._cancel_fit()
         if self._front.available:
             self._end_period(closing=True, finally_=finally_)
@@ -202,10 +200,6 @@ class Estimator:
         for reviewer in self.reviewers:
             reviewer.review(self, closing=closing)
         self._give_up_if_overflown()
-        if finally_:
-            # The fit spares a young jump, which its blur may hide. One so large would have made a crossing.
-            late = self.shocks[np.searchsorted(self.shocks["index"], self._last_crossing[1]) :]
-            late["id"][late["statistic"] < late["penalty"]] = 0
         self._settle(
             self.clock["cursor" if closing else "boundary"],
             self.space.belief if closing else self.space.boundary,

@@ -137,6 +137,11 @@ def _benefit_of_adding(space: ws.Workspace, n: int, kind: int, gain: float, drop
 
 @inlined
 def _penalty_of(space: ws.Workspace, shock: Any, n: int) -> float:
+    clock, number = space.clock[0], space.trace.cells[n].shock
+    for other in space.shocks[max(number - 1, 0) : min(number + 2, clock.shocks)]:
+        if 0 < abs(other.index - shock.index) < clock.separation:
+            # The model is least exact while a step rises, so a second one there earns no lower threshold.
+            return float(space.thresholds.blank[0])
     modes, sigmas, variances = len(space.belief), 0.0, space.work[0, 2, 0]
     for mode in range(modes):
         sigmas += shock.size[mode] / math.sqrt(shock.variance[mode])
@@ -203,7 +208,7 @@ def propose(space: ws.Workspace, first: int, drops: int, only_drops: bool) -> fl
             shock.penalty = _penalty_of(space, shock, n)
             # A large jump's own blur hides its size for a while.
             is_young = shock.kind == ws.JUMP and clock.cursor - shock.index < clock.separation
-            penalty = 0.0 if shock.proven or is_young else shock.penalty
+            penalty = 0.0 if shock.proven or (is_young and not shock.guessed) else shock.penalty
             # A drop ranks below any move, which might yet save the shock.
             if shock.statistic < penalty:
                 _offer(changes[gap], _WORTH_MOVING * (1 - shock.statistic / penalty), DROP, cell.shock, n, 0)
@@ -271,6 +276,9 @@ def make_changes(space: ws.Workspace, first: int, drops: int, greatest: float) -
                 shocks[later] = shocks[later - 1]
             clock.shocks += 1
             shocks[gap].id, shocks[gap].moves, shocks[gap].nudged = 0, 0, False
+            # Only a fit of the whole stretch may put ramps, and it is no answer to a crossing.
+            gain = _gain_of_adding(trace.scores[change.cell, change.kind], space.tables.constants)
+            shocks[gap].guessed = clock.ramps_before > 0 and gain < space.thresholds.blank[0]
             shocks[gap].proven = _was_dropped_near(space.dropped, cell, drops)
         shock = shocks[change.shock]
         for mode in range(len(space.belief)):

@@ -17,7 +17,7 @@ from akfcore.tracking.model.model import Model, information_density, within
 
 _SPANS = np.exp2(np.arange(22, dtype=np.float64))
 # A jump is never let in by a test that noise passes more often than this.
-_LOOSEST_TEST = 0.03
+_LOOSEST_TEST = 0.1
 # For a random walk, the samples above the threshold round one of them number four times the width.
 _ABOVE_PER_WIDTH, _REACH, _CHANCES = 4.0, 64.0, 2.0
 # A landing is faint if its statistic is under this many times the threshold. Only where there are such

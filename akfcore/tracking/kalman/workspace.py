@@ -36,6 +36,7 @@ SHOCK = np.dtype(
         ("came_from", np.int64),  # where it was before its last move
         ("moves", np.int64),  # in the present fit
         ("nudged", np.bool_),  # in the present fit
+        ("guessed", np.bool_),  # let in on trial, with no crossing behind it
         ("proven", np.bool_),  # a glitch where a shock was dropped in the present fit, which stays
         # What is reported. The first two allow for the other onsets that the data leave open.
         ("onset_offset", *_BY_MODE),
