@@ -126,6 +126,10 @@ class PaperTracker:
         self._configure(models, detector)
 
     def feed(self, samples: Samples, estimates: Array, origin: int) -> None:
+        self._health.watch(*self._filter(samples, estimates, origin))
+
+    def _filter(self, samples: Samples, estimates: Array, origin: int) -> tuple[Array, Array]:
+        """Returns the innovations and their inverse variances."""
         time_s, reading_hz, imag, drive_hz, valid = samples
         length = len(time_s)
         if self._hz_per_rad.any():
@@ -166,7 +170,7 @@ class PaperTracker:
                 self._confirm_at = self._index + min(window // 8, room // 2)
             if self._confirm_at == self._index:
                 self._reset()
-        self._health.watch(innovations, weights)
+        return innovations, weights
 
     def report(self) -> None:
         if self._latest and not self.deciding:
@@ -196,12 +200,16 @@ class PaperTracker:
         if self._smallest_jump_hz:
             return self._smallest_jump_hz
         modes, length = len(self._models), len(self._onset_s)
-        detector = Detector(threshold=self.threshold, look_back_s=length * self._interval_s)
-        quiet = PaperTracker(self._models, self._interval_s, detector, Ledger())
+        # With no noise, the innovations after a unit jump are its signature. So the window can be short.
+        in_hz = [model._replace(hz_per_rad=0.0) for model in self._models]
+        quiet = PaperTracker(in_hz, self._interval_s, Detector(), Ledger())
+        quiet.threshold = math.inf
         samples = Samples.zeros(modes, min(100 * length, 3 * _MAX_WINDOW))
         samples.time_s[:], samples.valid[:] = np.arange(len(samples.time_s)) * self._interval_s, True
-        quiet.feed(samples, np.empty((2 * modes + 1, len(samples.time_s))), 0)
-        self._smallest_jump_hz = tuple(np.sqrt(self.threshold / quiet.information.max(axis=1)).tolist())
+        samples.real[:, -length:] = [1 - model.keep ** np.arange(1, length + 1) for model in in_hz]
+        innovations, weights = quiet._filter(samples, np.empty((2 * modes + 1, len(samples.time_s))), 0)
+        information = np.sum(innovations**2 * weights, axis=1)
+        self._smallest_jump_hz = tuple(np.sqrt(self.threshold / information).tolist())
         return self._smallest_jump_hz
 
     def _likeliest(self) -> int:
