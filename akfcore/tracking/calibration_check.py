@@ -122,9 +122,9 @@ class CalibrationCheck:
             _LEAST_PULL_ERROR * channel.mode.linewidth_hz,
         )
         large = self._is_free[mode] & (np.abs(errors) > least)
-        # Either error can pass in part for the other, so only the clearer one is named.
+        # A wrong pull makes Q look far off too, while a wrong Q hardly shows in the pull.
         q_evidence, pull_evidence = large * errors**2 / variances.clip(1e-200)
-        if q_evidence > max(pull_evidence, _NAMED):
+        if q_evidence > max(pull_evidence, _NAMED) and pull_evidence < _EVIDENCE:
             causes.append(
                 f"Q or the amplitude is set too {'high' if errors[0] > 0 else 'low'}, to judge by "
                 "the response to drive moves. Sweep and fit again."
