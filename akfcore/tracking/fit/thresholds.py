@@ -20,6 +20,8 @@ _SPANS = np.exp2(np.arange(22, dtype=np.float64))
 _LOOSEST_TEST = 0.1
 # For a random walk, the samples above the threshold round one of them number four times the width.
 _ABOVE_PER_WIDTH, _REACH, _CHANCES = 4.0, 64.0, 2.0
+# In a whole run of so few widths, one jump takes up what would be about two false alarms in a long one.
+_FEW_WIDTHS = 50
 # A landing is faint if its statistic is under this many times the threshold. Only where there are such
 # landings can a lower threshold find more, so only they earn it.
 _FAINT = 2.0
@@ -62,7 +64,9 @@ class Penalties:
         self._landings.extend(landings)
 
     def thresholds(self, open_landings: Iterable[tuple[int, float]], now: int) -> Thresholds:
-        landings, lowered = [*self._landings, *open_landings], self._blank
+        is_short = 0 < now < self._model.look_back
+        blank = lowered = self._for_rate(self._rate, now) if is_short else self._blank
+        landings = [*self._landings, *open_landings]
         # The first few could be false alarms themselves.
         limit = _FAINT * self.sharpest
         faint = sum(statistic < limit for _, statistic in landings) - 2
@@ -71,11 +75,11 @@ class Penalties:
             since = landings[0][0] if len(self._landings) == _REMEMBERED_LANDINGS else 0
             allowed = min(_FALSE_PER_FAINT * faint, _FALSE_PER_LANDING * len(landings)) / (now - since)
             # Only half of the false alarms lower the resonance.
-            lowered = self._for_rate(max(2 * allowed, self._rate))
+            lowered = np.minimum(self._for_rate(2 * allowed), blank)
             self.lowest_share = min(self.lowest_share, lowered[0] / self._blank[0])
-        return Thresholds(self.factor * self._blank, self.factor * lowered, self._loss)
+        return Thresholds(self.factor * blank, self.factor * lowered, self._loss)
 
-    def _for_rate(self, per_sample: float) -> Array:
+    def _for_rate(self, per_sample: float, samples: float = np.inf) -> Array:
         from scipy.special import ndtr
 
         if raw := self._model.detector.threshold:
@@ -89,6 +93,7 @@ class Penalties:
             # too, so the sum is cut off far beyond the close neighbours.
             reach = np.minimum(_REACH * (1 + _summed(together**2, _SPANS)), _SPANS)
             widths = 1 + _summed(together, reach) / _ABOVE_PER_WIDTH
+            widths *= 1 + np.minimum(_FEW_WIDTHS * widths / samples, 1)
             # Each period is judged with new data, which gives the noise another chance.
             thresholds = self._for_chances(per_sample / (1 / widths + _CHANCES / self._model.look_back))
         return np.minimum.accumulate(thresholds)
