@@ -41,7 +41,7 @@ def test_a_dropped_particle_is_listed_marked_and_shown_close_up(running, until):
     results = running.results
     results.table.step(1)
     [landing], event = running.connection.engine.true_events, results.table.current.event
-    assert event.shift_hz == pytest.approx(landing.shift_hz, abs=2)
+    assert event.shift_hz == pytest.approx(landing.shift_hz, abs=4 * event.sigma_hz[0])
     until(lambda: results.trace.chart.picture.lanes[0].curves[-1].x.size)
     assert results.trace.chart.picture.lanes[0].curves[-1].x == pytest.approx([landing.time_s], abs=1e-3)
     results.close_up.chart.resize(500, 400)

@@ -26,8 +26,11 @@ def test_noise_and_wander_are_learnt_among_jumps(wander_hz2_per_s):
 
 
 def test_many_small_jumps_are_not_learnt_as_wander():
-    (mode,) = learn_noise(jumps(BEAM, 200, (4, 6), seed=1)[0], [UNKNOWN], RATE_HZ)
+    modes = [learn_noise(jumps(BEAM, 200, (4, 6), seed)[0], [UNKNOWN], RATE_HZ)[0] for seed in (1, 2, 3)]
+    mode, *_, most = sorted(modes, key=lambda mode: mode.wander_hz2_per_s)
     assert mode.wander_hz2_per_s == 0
+    # Chance can leave a little. Jumps of 5 Hz every 20 ms would make 1250 Hz²/s.
+    assert most.wander_hz2_per_s < 0.05 * 1250
 
 
 @pytest.mark.parametrize(

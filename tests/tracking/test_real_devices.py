@@ -130,8 +130,11 @@ def test_flicker_and_lines_are_learnt_at_their_true_size():
     block, _ = device.simulate(seed=1)
     (channel,) = device.tracker(block, Detector()).channels
     assert channel.noise.flicker_hz2**0.5 == pytest.approx(0.6, rel=0.35)
-    found = {round(line.frequency_hz): line.rms_hz for line in channel.noise.lines if line.frequency_hz}
-    assert found == pytest.approx({60: 8 / 2**0.5, 180: 3 / 2**0.5, 24: 5 / 2**0.5, 2: 10 / 2**0.5}, rel=0.2)
+    found = sorted((line.frequency_hz, line.rms_hz) for line in channel.noise.lines if line.frequency_hz)
+    frequencies_hz, rms_hz = np.transpose(found)
+    # The pump's line wobbles by 0.2 Hz rms.
+    assert frequencies_hz == pytest.approx([1.9, 23.7, 60, 180], abs=3 * 0.2)
+    assert rms_hz * 2**0.5 == pytest.approx([10, 5, 8, 3], rel=0.2)
 
 
 def test_the_band_is_honest_under_flicker_and_hum():

@@ -33,16 +33,17 @@ def noise_makes_jumps(margins: Array, false_alarms_due: float) -> bool:
     )
 
 
-def factor_to_clear(margins: Array, factor: float) -> float:
-    """By how much more a threshold that is raised by `factor` must rise, to clear a log's own steps."""
+def are_left(margins: Array, factor: float) -> bool:
+    """Whether a log's own small steps still pass a threshold that is raised by `factor`."""
     heights = np.abs(margins) * factor
     small, larger = margins[heights < HIGHEST], margins[(heights >= HIGHEST) & (heights < HIGHEST**2)]
     fewer = _of_rarer_sign(small)
     if factor == 1 and _of_rarer_sign(larger) > fewer:
-        return 1.0  # these are the faintest of many particles that come and go
+        return False  # these are the faintest of many particles that come and go
     # Once the log is known to make them, even one that goes against the landings is its own.
-    any_left = len(small) >= _TOO_MANY or np.any(small * np.sign(margins).sum() < 0)
-    return STEP if fewer >= _TOO_MANY or (factor > 1 and any_left) else 1.0
+    # Those that go with them are faint landings if larger ones are commoner.
+    any_left = len(small) >= max(_TOO_MANY, len(larger)) or np.any(small * np.sign(margins).sum() < 0)
+    return bool(fewer >= _TOO_MANY or (factor > 1 and any_left))
 
 
 def _of_rarer_sign(margins: Array) -> int:

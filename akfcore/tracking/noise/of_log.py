@@ -226,10 +226,15 @@ def _allow_for_tails(
 ) -> tuple[list[Channel], float]:
     """Raise the threshold above the small steps of both signs that a real oscillator makes."""
     block, factor = block[: len(trial.hearing)], 1.0
-    while (
-        needed := min(factor * tails.factor_to_clear(tails.margins(trial.shocks), factor), tails.HIGHEST)
-    ) > factor:
-        factor = needed
+    # Noise that the modes share has heavy tails by a trial's threshold. The tracker's own allows for that.
+    sigmas = np.array([trial.hearing.sigmas(mode)[0] for mode in range(len(channels))])
+    sigmas /= np.linalg.norm(sigmas, axis=1, keepdims=True) + 1e-300
+    shared = max(np.linalg.eigvalsh(sigmas @ sigmas.T)[-1], 1.0)
+    while factor < tails.HIGHEST:
+        margins = tails.margins(trial.shocks) / shared
+        if not tails.are_left(margins[np.abs(margins) >= 1], factor):
+            break
+        factor *= tails.STEP
         trial = Trial.run(channels, block, detector, threshold_factor=factor)
     if factor > 1:
         # What stays below the threshold is noise, and belongs in the sigmas.
