@@ -35,6 +35,8 @@ SECONDS = 20.0
 RATE_HZ = 200e3
 EARLIER_EVENTS = 10_000
 SIZE = 1600, 900
+# The peer runs this often before and after, since a shared machine changes its pace.
+_BARE_ROUNDS = 3
 
 
 @dataclass(frozen=True)
@@ -156,6 +158,7 @@ def main() -> None:
         subprocess.run([sys.executable, "-m", "app", "demo", "--seconds", "0.001"], check=True)
         opening_s = time.perf_counter() - began_s
         application, settings = Application(), load_preset(DEMO_PRESET)
+        bare_before_ms = [bare_plot_ms() for _ in range(_BARE_ROUNDS)]
         window = application.new_window()
         window.showNormal()
         window.resize(*SIZE)
@@ -174,7 +177,7 @@ def main() -> None:
         window.results.settle(partial(wait_until, window))
         rows.append(measure(window, engine, detected_s))
         window.close_unasked()
-    bare_ms = bare_plot_ms()
+    bare_ms = float(np.median(bare_before_ms + [bare_plot_ms() for _ in range(_BARE_ROUNDS)]))
     headings = [
         "Events",
         "Frames/s",

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from PyQt6.QtCore import QLineF, QPointF, QRectF, Qt
 from PyQt6.QtGui import QFontMetrics, QPainter
 
-from app.gui.common.paths import band_outlines, coarse_band, line_pieces
+from app.gui.common.paths import Floats, band_outlines, coarse_band, line_pieces
 from app.gui.common.picture import Axis, Curve, Mark, Picture, Range
 from app.gui.common.theme import Role, theme
 
@@ -69,9 +69,11 @@ def paint(painter: QPainter, picture: Picture, layout: Layout, hidden: Collectio
         box = QRectF(area.left(), axis.pixels[1], area.width(), axis.pixels[0] - axis.pixels[1])
         _paint_frame(painter, box, axis, [x for x, _ in time_ticks])
         painter.setClipRect(box)
-        for curve in lane.curves:
-            if curve.name not in hidden:
-                _paint_curve(painter, curve, time, axis)
+        times_s = None
+        for curve in (curve for curve in lane.curves if curve.name not in hidden):
+            if curve.x is not times_s:  # most of a lane's curves share their times
+                times_s, columns = curve.x, time.to_pixels(curve.x).clip(-_FARTHEST, _FARTHEST)
+            _paint_curve(painter, curve, columns, axis)
         painter.setClipping(False)
         has_ticks = any(curve.style == "ticks" for curve in lane.curves)
         _paint_label(painter, box, axis.label, _EVENT_TICK if has_ticks else 0)
@@ -136,8 +138,7 @@ def _paint_label(painter: QPainter, box: QRectF, text: str, clearance: float) ->
     painter.restore()
 
 
-def _paint_curve(painter: QPainter, curve: Curve, time: Axis, axis: Axis) -> None:
-    x = time.to_pixels(curve.x).clip(-_FARTHEST, _FARTHEST)
+def _paint_curve(painter: QPainter, curve: Curve, x: Floats, axis: Axis) -> None:
     foot, top = axis.pixels
     if curve.band:
         upper, lower = (axis.to_pixels(edge).clip(top - 1, foot + 1) for edge in curve.band[::-1])

@@ -36,6 +36,8 @@ def coarse_band(x: Floats, low: Floats, high: Floats, step: float) -> tuple[Floa
 
 
 def _stretches(known: NDArray[np.bool_]) -> list[slice]:
+    if known.size and known.all():
+        return [slice(None)]
     edges = np.flatnonzero(np.diff(np.concatenate([[False], known, [False]])))
     return [slice(start, end) for start, end in edges.reshape(-1, 2).tolist()]
 

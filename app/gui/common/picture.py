@@ -85,7 +85,10 @@ class Axis:
         return self.pixels[0] + (value - self.values[0]) / self.per_pixel
 
     def to_pixels(self, values: Floats) -> Floats:
-        return self.pixels[0] + (values - self.values[0]) / self.per_pixel
+        pixels = np.subtract(values, self.values[0], dtype=float)
+        pixels *= 1 / self.per_pixel
+        pixels += self.pixels[0]
+        return pixels
 
     def value(self, pixel: float) -> float:
         return self.values[0] + (pixel - self.pixels[0]) * self.per_pixel
@@ -103,7 +106,8 @@ class Axis:
 
 def extent(values: Floats) -> Range:
     """The least and the greatest finite value, or NaN."""
-    values = values[np.isfinite(values)]
+    if not (known := np.isfinite(values)).all():
+        values = values[known]
     return (float(values.min()), float(values.max())) if values.size else UNKNOWN
 
 

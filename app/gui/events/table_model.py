@@ -45,20 +45,21 @@ class EventModel(QAbstractTableModel):
         self.rows: list[Particle] = []
         self._altered: set[Key] = set()
         self._ranks: dict[Key, _Rank] = {}
+        self._row_of: dict[Key, int] = {}
         self._texts: dict[Key, list[str]] = {}  # of the rows that have been on show
         self._reset()
         events.replaced.connect(self._reset)
         events.altered.connect(self._note)
 
     def row_of(self, key: Key) -> int | None:
-        return next((row for row, particle in enumerate(self.rows) if particle.key == key), None)
+        return self._row_of.get(key)
 
     def catch_up(self) -> bool:
         """Take the list's changes, and say whether there were any."""
         altered, self._altered, present = self._altered, set(), self._events.by_key
         if not altered:
             return False
-        rows = {particle.key: row for row, particle in enumerate(self.rows)}
+        rows = self._row_of
         gone = sorted((rows[key] for key in altered if key in rows and key not in present), reverse=True)
         if len(gone) > _MOST_REMOVED_SINGLY:
             self._reset()
@@ -70,13 +71,23 @@ class EventModel(QAbstractTableModel):
                 self.rows[rows[key]] = present[key]
         for row in gone:
             self.beginRemoveRows(_ROOT, row, row)
-            del self._ranks[self.rows.pop(row).key]
+            key = self.rows.pop(row).key
+            del self._ranks[key], rows[key]
+            self._number_rows(row)
             self.endRemoveRows()
         if new := [present[key] for key in altered if key in present and key not in rows]:
             self.beginInsertRows(_ROOT, len(self.rows), len(self.rows) + len(new) - 1)
-            self.rows += new
+            self.rows += sorted(new, key=lambda particle: self._ranks[particle.key], reverse=self.descending)
+            self._number_rows(len(self.rows) - len(new))
             self.endInsertRows()
-        self._reorder()
+        # Sorting a night's events takes longer than a frame, and by time they seldom need it.
+        changed = [rows[key] for key in altered if key in rows]
+        if not all(self._is_in_order(row) for row in changed):
+            self._reorder()
+        elif changed:
+            self.dataChanged.emit(
+                self.index(min(changed), 0), self.index(max(changed), len(self._columns) - 1)
+            )
         return True
 
     def sort(self, column: int, order: Qt.SortOrder = Qt.SortOrder.AscendingOrder) -> None:
@@ -164,6 +175,15 @@ class EventModel(QAbstractTableModel):
 
     def _sort_rows(self) -> None:
         self.rows.sort(key=lambda particle: self._ranks[particle.key], reverse=self.descending)
+        self._row_of = {}
+        self._number_rows(0)
+
+    def _number_rows(self, first: int) -> None:
+        self._row_of.update((particle.key, row) for row, particle in enumerate(self.rows[first:], first))
+
+    def _is_in_order(self, row: int) -> bool:
+        ranks = [self._ranks[particle.key] for particle in self.rows[max(row - 1, 0) : row + 2]]
+        return ranks == sorted(ranks, reverse=self.descending)
 
     def _reorder(self) -> None:
         """The selection stays with its events."""
@@ -171,10 +191,10 @@ class EventModel(QAbstractTableModel):
         held = self.persistentIndexList()
         held_keys = [self.rows[index.row()].key for index in held]
         self._sort_rows()
-        if held:
-            rows = {particle.key: row for row, particle in enumerate(self.rows)}
-            moved = [self.index(rows[key], old.column()) for key, old in zip(held_keys, held, strict=True)]
-            self.changePersistentIndexList(held, moved)
+        pairs = zip(held_keys, held, strict=True)
+        self.changePersistentIndexList(
+            held, [self.index(self._row_of[key], old.column()) for key, old in pairs]
+        )
         self.layoutChanged.emit()
 
     def _flags(self, particle: Particle) -> str:
