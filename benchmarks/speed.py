@@ -113,7 +113,7 @@ def _compare(folder: Path) -> None:
     print_table(
         ["Case", "MSa/s", "× filterpy"],
         [
-            (name, f"{rate_hz / 1e6:.3g}", f"{rate_hz / rates_hz[0]:.{0 if rate_hz > 10 * rates_hz[0] else 1}f}")
+            (name, f"{rate_hz / 1e6:.3g}", f"{rate_hz / rates_hz[0]:.3g}")
             for name, rate_hz in zip(cases, rates_hz, strict=True)
         ],
     )
