@@ -7,7 +7,7 @@ import numpy as np
 
 SEED = int(os.environ.get("NEMSCOPE_TEST_SEED") or 0)
 
-_default_rng = np.random.default_rng
+plain_rng = np.random.default_rng
 
 
 def reseed():
@@ -18,7 +18,7 @@ def reseed():
             seed = seed.generate_state(4)
         if isinstance(seed, int | np.integer | list | tuple | np.ndarray):
             seed = np.random.SeedSequence(seed, spawn_key=(SEED,))
-        return _default_rng(seed)
+        return plain_rng(seed)
 
     np.random.default_rng = reseeded
 

@@ -4,6 +4,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.seeds import plain_rng
+
 ROOT = Path(__file__).resolve().parents[2]
 QT = {"PyQt6", "pyqtgraph"}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -46,7 +48,9 @@ def test_links_in_the_manual_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings]
 
 
-def test_the_scripting_examples_print_what_the_page_says(capsys):
+def test_the_scripting_examples_print_what_the_page_says(capsys, monkeypatch):
+    # The page gives its own seed, and shows what that prints.
+    monkeypatch.setattr("numpy.random.default_rng", plain_rng)
     page = (ROOT / "docs" / "scripting.md").read_text(encoding="utf-8")
     examples = re.findall(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", page, re.DOTALL)
     assert len(examples) >= 3

@@ -207,6 +207,8 @@ def _keeping_steps_whole(channels: list[Channel], trials: Trials) -> list[Channe
     while at_first > by_chance and surplus > min(by_chance, at_first / 2) and can_widen(rival):
         rival = _with_responses(rival, widened)
         surplus = _surplus_of_pairs(trials.under(rival))[0]
+    if any(channel.size_error for channel in rival) and at_first < 2 * by_chance:
+        return channels  # so wide a blur joins true pairs too, and costs every size its sigma
     # Pairs that no blur joins are landings that come in bursts.
     return rival if surplus <= at_first / 2 else channels
 
